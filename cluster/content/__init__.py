@@ -1,0 +1,1 @@
+"""File content as chunks: cutting, naming, compressing and storing them."""

@@ -1,0 +1,1 @@
+"""The messages between Venus, Vice and the control plane."""

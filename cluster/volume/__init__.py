@@ -1,0 +1,1 @@
+"""The pure model of a volume: ids, objects, records and the rules that apply them."""

@@ -1,0 +1,1 @@
+"""The transport between laptops, file servers and the control plane."""

@@ -1,0 +1,1 @@
+"""Venus, the laptop agent."""
