@@ -1,1 +1,6 @@
-"""The transport between laptops, file servers and the control plane."""
+"""Calls and bulk streams in both directions over one TLS connection. See docs/rpc2.md."""
+
+from rpc2.errors import LinkDown, Refused
+from rpc2.identity import Credentials, Identity, Role
+
+__all__ = ["Credentials", "Identity", "LinkDown", "Refused", "Role"]
