@@ -51,7 +51,7 @@ def issue(
     identity: Identity,
     lifetime_s: float,
 ) -> bytes:
-    """Certify the request's key. The serial is `identity.serial`, or 63 random bits if that is 0."""
+    """Certify the requested key. The serial is `identity.serial`, or random if that is 0."""
     attributes = [
         _attribute(NameOID.COMMON_NAME, identity.name),
         _attribute(NameOID.ORGANIZATIONAL_UNIT_NAME, identity.role.value),
