@@ -27,6 +27,8 @@ class VolumeSettings(Value, frozen=True):
     history_days: int = 30
     founders: tuple[str, ...] = ()
     """The VSG when the volume was made. Any other member starts as a copy to be filled."""
+    awaits_restore: bool = False
+    """No member starts empty: each waits for `IMPORT`, or for a peer that has had it."""
 
 
 class Account(Value, frozen=True):
