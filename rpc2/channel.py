@@ -12,7 +12,7 @@ from rpc2.frames import HELLO, Frame, FrameReader, Kind, pack, pack_number, unpa
 from rpc2.limits import KIB, MAX_REASON_CHARS, MIB
 from rpc2.liveness import Liveness
 from rpc2.outbox import Outbox, Queue
-from rpc2.pacing import Pacer
+from rpc2.pacing import MIN_FRAME_BYTES, Pacer
 from rpc2.receipts import Receipts
 
 _PING = pack(Kind.PING)
@@ -179,13 +179,13 @@ class Channel:
             self._flush()
         finally:
             self._flush_is_scheduled = False
-        if self.close_reason is None and self.wire.is_writable and self._has_room():
+        if (
+            self.close_reason is None
+            and self.wire.is_writable
+            and self._pacer.has_room
+            and self.outbox
+        ):
             self.flush_soon()
-
-    def _has_room(self) -> bool:
-        pacer = self._pacer
-        has_room = pacer.in_flight_bytes < pacer.window_bytes and not pacer.is_draining
-        return has_room and bool(self.outbox)
 
     def _flush(self) -> None:
         now_s = self._loop.time()
@@ -220,7 +220,9 @@ class Channel:
         is_stuck = (
             not size_bytes and bool(self.outbox) and self._pinged_bytes <= pacer.acknowledged_bytes
         )
-        ping = self._wants_ping or is_stuck or end_bytes - self._pinged_bytes >= frame_bytes
+        # The tail of a burst is acknowledged too, or it would count as in flight during a rest.
+        step_bytes = frame_bytes if self.outbox else MIN_FRAME_BYTES
+        ping = self._wants_ping or is_stuck or end_bytes - self._pinged_bytes >= step_bytes
         if self._receipts.is_due or ((pieces or ping) and self._receipts.is_worth_adding(now_s)):
             pieces.append(self._receipts.write(now_s))
         if ping:
@@ -231,7 +233,7 @@ class Channel:
 
     def _next_queue(self, composed_bytes: int) -> Queue | None:
         pacer = self._pacer
-        if pacer.in_flight_bytes < pacer.window_bytes and not pacer.is_draining:
+        if pacer.has_room:
             return self.outbox.next_queue()
         allowed_bytes = pacer.window_bytes + pacer.frame_bytes + _URGENT_BYTES
         if pacer.in_flight_bytes + composed_bytes < allowed_bytes:

@@ -9,8 +9,8 @@ TICK_S = 0.001  # the resolution of times on the wire, and of uvloop's clock
 
 _MEMORY_S = 3.0
 _MAX_SAMPLES = 512
-_MIN_SAMPLES = 3
-_CONVINCING_S = 0.25
+_MIN_SAMPLES = 2
+_CONVINCING_S = 0.5
 _CONVINCING_BYTES = 32 * KIB
 _BURST_BYTES = 2 * KIB  # a token bucket lets this much pass at any speed
 

@@ -13,5 +13,5 @@ MAX_CALLS = 128
 MAX_REQUESTS_BYTES = 32 * MIB
 
 # Parts that were sent and not yet consumed.
-MAX_STREAM_BYTES = 8 * MIB
+MAX_STREAM_BYTES = 16 * MIB
 MAX_STREAMS_BYTES = 64 * MIB

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import random
 from collections.abc import Callable, Sequence
 
@@ -13,6 +14,7 @@ from rpc2.service import Service
 
 _FIRST_DELAY_S = 0.1
 _MAX_DELAY_S = 5.0
+_YOUNG_S = 1.0
 _STEADY_S = 5.0  # a connection that ends sooner counts as a failed attempt
 
 
@@ -40,7 +42,10 @@ class Link:
         self._good_address = ""
         self._task: asyncio.Task[None] | None = None
         self._attempted = asyncio.Event()  # since start
-        self._probed = asyncio.Event()  # since the last probe
+        self._attempt_ended = asyncio.Event()
+        # Probes share an attempt that is young or a probe's own. If each began anew, frequent
+        # probes would never let a modem finish its handshake.
+        self._shared_until_s = -math.inf
         self._attempted.set()
 
     @property
@@ -50,7 +55,7 @@ class Link:
     def start(self) -> None:
         if self._task is None:
             self._attempted.clear()
-            self._redial()
+            self._redial(shared_s=_YOUNG_S)
 
     def stop(self) -> None:
         if self._task is not None:
@@ -67,22 +72,26 @@ class Link:
 
     async def probe(self) -> Connection | None:
         """Find out now whether the server answers. A stopped link stays down."""
+        loop = asyncio.get_running_loop()
+        started_s = loop.time()
         if connection := self.connection:
             with contextlib.suppress(LinkDown):
                 await connection.ping()
-                return connection
-            if connection.silence_s > _STEADY_S:
-                return self.connection
-            # Not silent but reset, perhaps by a server that has restarted.
-        if self._task is not None and self.connection is None:
-            self._probed.clear()
-            self._redial()
-            await self._probed.wait()
+        elif started_s < self._shared_until_s:
+            await self._attempt_ended.wait()
+        # A quick failure is old news: a reset by a server that has restarted, or a refusal from
+        # before the link came back.
+        is_in_doubt = self.connection is None and loop.time() - started_s < _STEADY_S
+        if is_in_doubt and self._task is not None:
+            if loop.time() >= self._shared_until_s:
+                self._redial(shared_s=math.inf)
+            await self._attempt_ended.wait()
         return self.connection
 
-    def _redial(self) -> None:
+    def _redial(self, shared_s: float) -> None:
         if self._task is not None:
             self._task.cancel()
+        self._begin_attempt(shared_s)
         self._task = asyncio.create_task(self._keep_up(), name=f"link to {self.name}")
 
     async def _keep_up(self) -> None:
@@ -90,14 +99,16 @@ class Link:
         delay_s = _FIRST_DELAY_S
         while True:
             connection = await self._dial()
-            self._end_attempt()
-            if connection is not None:
+            if connection is None:
+                self._end_attempt()
+            else:
                 opened_s = loop.time()
                 await self._hold(connection)
                 if loop.time() - opened_s >= _STEADY_S:
                     delay_s = _FIRST_DELAY_S
             await asyncio.sleep(delay_s * self._rng.uniform(0.5, 1))
             delay_s = min(2 * delay_s, _MAX_DELAY_S)
+            self._begin_attempt(shared_s=_YOUNG_S)
 
     async def _dial(self) -> Connection | None:
         errors = []
@@ -122,7 +133,9 @@ class Link:
         closed = asyncio.Event()
         connection.on_close(self._on_close)
         connection.on_close(lambda _: closed.set())
-        self._on_change(self)
+        # Not called from this task, which must outlive any fault of the callback.
+        asyncio.get_running_loop().call_soon(self._on_change, self)
+        self._end_attempt()
         await closed.wait()
 
     def _on_close(self, connection: Connection) -> None:
@@ -131,6 +144,11 @@ class Link:
             self.last_error = connection.close_reason
             self._on_change(self)
 
+    def _begin_attempt(self, shared_s: float) -> None:
+        self._shared_until_s = asyncio.get_running_loop().time() + shared_s
+        self._attempt_ended.clear()
+
     def _end_attempt(self) -> None:
+        self._shared_until_s = -math.inf
         self._attempted.set()
-        self._probed.set()
+        self._attempt_ended.set()

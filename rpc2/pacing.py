@@ -23,6 +23,8 @@ _MARGIN_S = 0.1
 _MARGIN_OF_RTT = 0.125
 _SMALL_BYTES = 200  # so little takes next to no time on any link
 _UNUSED_WINDOW_S = 0.25
+_FOREIGN_QUEUE_S = 0.4
+_MAX_WRITES = 4096  # remembered for timing, should the peer not acknowledge them
 
 
 class _Point(NamedTuple):
@@ -35,11 +37,33 @@ class _Point(NamedTuple):
 class _Write(NamedTuple):
     end: int  # position in the stream
     wire_bytes: int  # the same, with the overhead of TLS
+    own_wire_bytes: int
     sent_s: float
     heard_bytes: int  # how much we had received by then
     alone: bool  # small, and sent into an empty link
     acknowledged: _Point  # the latest by then
     oldest_sent_s: float  # of the writes then in flight
+
+
+class _BaseDelay:
+    """The one-way delay without our own queueing, give or take the offset between the clocks."""
+
+    def __init__(self) -> None:
+        self.delay_s = math.inf
+        self._least_rtt_s = math.inf
+        self._least_return_s = math.inf
+
+    def add(self, delay_s: float, rtt_s: float, was_alone: bool) -> None:
+        return_s = rtt_s - delay_s
+        self._least_rtt_s = min(self._least_rtt_s, rtt_s)
+        self._least_return_s = min(self._least_return_s, return_s)
+        if was_alone:
+            # A longer path is longer both ways. A rise in our direction only is the queue of other
+            # traffic: we match some of it to keep our share, but two connections that matched all
+            # of each other's would outbid one another without end.
+            least_s = self._least_rtt_s - self._least_return_s
+            self.delay_s = least_s + (return_s - self._least_return_s) + _FOREIGN_QUEUE_S
+        self.delay_s = min(self.delay_s, delay_s)
 
 
 class Pacer:
@@ -48,19 +72,23 @@ class Pacer:
         self.loaded_rtt_s: float | None = None  # smoothed, with queueing
         self.sent_bytes = 0
         self.acknowledged_bytes = 0
-        self.is_draining = False
+        self._drain_from: int | None = None  # the position where sending stopped
         self._estimates = estimates
         self._meter = RateMeter()
-        self._writes: deque[_Write] = deque()
+        self._writes: deque[_Write] = deque(maxlen=_MAX_WRITES)
         self._wire_bytes = 0
         self._point = _Point(0, -math.inf)
-        self._base_delay_s = math.inf
+        self._base = _BaseDelay()
         self._window_used_s = -math.inf
         self._congested_since_s: float | None = None
 
     @property
     def in_flight_bytes(self) -> int:
         return self.sent_bytes - self.acknowledged_bytes
+
+    @property
+    def has_room(self) -> bool:
+        return self.in_flight_bytes < self.window_bytes and self._drain_from is None
 
     @property
     def frame_bytes(self) -> int:
@@ -79,13 +107,19 @@ class Pacer:
     def on_write(self, size_bytes: int, wire_bytes: int, heard_bytes: int, now_s: float) -> None:
         self.sent_bytes += size_bytes
         self._wire_bytes += wire_bytes
-        alone = self.in_flight_bytes <= _SMALL_BYTES
-        oldest_s = self.oldest_write_s(now_s)
-        self._writes.append(
-            _Write(
-                self.sent_bytes, self._wire_bytes, now_s, heard_bytes, alone, self._point, oldest_s
-            )
+        is_drained = self._drain_from is not None and self._drain_from <= self.acknowledged_bytes
+        alone = (size_bytes if is_drained else self.in_flight_bytes) <= _SMALL_BYTES
+        write = _Write(
+            end=self.sent_bytes,
+            wire_bytes=self._wire_bytes,
+            own_wire_bytes=wire_bytes,
+            sent_s=now_s,
+            heard_bytes=heard_bytes,
+            alone=alone,
+            acknowledged=self._point,
+            oldest_sent_s=self.oldest_write_s(now_s),
         )
+        self._writes.append(write)
         if self.in_flight_bytes >= self.window_bytes // 2:
             self._window_used_s = now_s
 
@@ -103,16 +137,19 @@ class Pacer:
             return
         rtt_s = max(now_s - held_s - write.sent_s, TICK_S)
         delay_s = arrived_s - write.sent_s
-        if write.alone or delay_s < self._base_delay_s:
-            self._base_delay_s = delay_s
+        self._base.add(delay_s, rtt_s, write.alone)
+        queued_s = delay_s - self._base.delay_s
         if write.alone:
-            self.is_draining = False
+            self._drain_from = None
         self._measure_rtt(write, rtt_s, heard_bytes)
         self._measure_rate(write, arrived_s, rtt_s, now_s - held_s)
         if window_was_used:
             self._window_used_s = now_s
-            self.window_bytes = min(self.window_bytes + size_bytes, _MAX_WINDOW_BYTES)
-        self._fit_window(rtt_s, delay_s - self._base_delay_s, now_s)
+            growth_bytes = min(size_bytes, self.window_bytes) * (
+                3 if queued_s < _MARGIN_S / 4 else 1
+            )
+            self.window_bytes = min(self.window_bytes + growth_bytes, _MAX_WINDOW_BYTES)
+        self._fit_window(rtt_s, queued_s, now_s)
 
     def _measure_rtt(self, write: _Write, rtt_s: float, heard_bytes: int) -> None:
         estimates = self._estimates
@@ -121,20 +158,20 @@ class Pacer:
             estimates.rtt_s = rtt_s
         elif rtt_s < estimates.rtt_s / 3:
             # A better link, it seems. Small calls cannot measure it, but they can refute a rate.
-            size_bits = 8 * (write.wire_bytes - write.acknowledged.wire_bytes)
-            if size_bits / rtt_s > 2 * (estimates.send_bps or estimates.receive_bps or math.inf):
+            known_bps = estimates.send_bps or estimates.receive_bps or math.inf
+            if 8 * write.own_wire_bytes / rtt_s > 2 * known_bps:
                 self._meter.forget()
                 estimates.send_bps = estimates.receive_bps = None
             estimates.rtt_s = rtt_s
-        elif rtt_s < estimates.rtt_s or (
-            write.alone and heard_bytes - write.heard_bytes <= _SMALL_BYTES
-        ):
+        elif rtt_s < estimates.rtt_s:
+            estimates.rtt_s = rtt_s
+        elif write.alone and heard_bytes - write.heard_bytes <= _SMALL_BYTES:
             estimates.rtt_s = _smooth(estimates.rtt_s, rtt_s)
 
     def _measure_rate(self, write: _Write, arrived_s: float, rtt_s: float, acked_s: float) -> None:
         previous, self._point = self._point, _Point(write.wire_bytes, arrived_s)
         # If this write was already waiting when the previous point arrived, the link never idled.
-        if write.sent_s + self._base_delay_s + TICK_S < previous.arrived_s:
+        if write.sent_s + self._base.delay_s + TICK_S < previous.arrived_s:
             self._meter.add_busy_spell(
                 write.wire_bytes - previous.wire_bytes, arrived_s - previous.arrived_s
             )
@@ -161,7 +198,7 @@ class Pacer:
             self._congested_since_s = now_s
         elif now_s - self._congested_since_s > 3 * rtt_s:
             self._congested_since_s = None
-            self.is_draining = True
+            self._drain_from = self.sent_bytes
 
 
 def _smooth(average: float | None, sample: float) -> float:

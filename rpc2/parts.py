@@ -65,14 +65,14 @@ class PartSender:
     def _has_room(self, cost_bytes: int) -> bool:
         if self._queue.size_bytes >= _QUEUED_BYTES:
             return False
-        # Most of the budget is kept for streams whose readers have caught up, so that streams
+        # Half of the budget is kept for streams whose readers have caught up, so that streams
         # which nobody reads yet do not block them; the last of it is for the foreground.
         if self._owed_bytes >= _CREDIT_STEP_BYTES:
-            limit_bytes = MAX_STREAMS_BYTES // 4
+            limit_bytes = MAX_STREAMS_BYTES // 2
         elif self._queue.priority is Priority.FOREGROUND:
             limit_bytes = MAX_STREAMS_BYTES
         else:
-            limit_bytes = MAX_STREAMS_BYTES - MAX_STREAM_BYTES
+            limit_bytes = MAX_STREAMS_BYTES - 2 * MAX_PART_BYTES
         return (
             self._owed_bytes + cost_bytes <= MAX_STREAM_BYTES
             and self._budget.sent_bytes + cost_bytes <= limit_bytes
