@@ -2,7 +2,7 @@
 
 from cluster.volume import acl
 from cluster.volume.ids import ID_BYTES, ROOT
-from cluster.volume.objects import EMPTY, TOP, Content, Kind, Place
+from cluster.volume.objects import EMPTY, TOP, Content, Kind, Place, is_veiled
 from cluster.volume.records import (
     Create,
     DropSnapshot,
@@ -48,8 +48,10 @@ def check_record(record: Record) -> None:
         _require(len(seen.fid) == ID_BYTES, "a fid has the wrong length")
         _require(len(seen.version) in (0, ID_BYTES), "a version has the wrong length")
         _check_numbers(seen.mode)
-        _check_content(seen.content or EMPTY)
+        if seen.content and not is_veiled(seen.content):
+            _check_content(seen.content)
         if seen.fid == ROOT or seen.place == TOP:
+            _require((seen.fid, seen.place) == (ROOT, TOP), "only a volume's root has no name")
             _require(isinstance(record, SetAttributes | SetAcl), "a volume's root stays in place")
         else:
             _check_place(seen.place)
@@ -72,6 +74,7 @@ def check_record(record: Record) -> None:
             check_name(record.name.encode())
         case Expire():
             _require(len(record.keys) <= MAX_EXPIRED_KEYS, "too many rows expire at once")
+            _check_times(record.history_before_ns, record.traces_before_ns)
 
 
 def check_name(name: bytes) -> None:
@@ -84,8 +87,11 @@ def check_xattrs(xattrs: tuple[tuple[bytes, bytes | None], ...]) -> None:
     for name, _ in xattrs:
         valid = name.startswith(b"user.") and b"\0" not in name and len(name) <= MAX_NAME_BYTES
         _require(valid, "only user.* attributes are kept")
-    size_bytes = sum(len(name) + len(value or b"") for name, value in xattrs)
-    _require(size_bytes <= MAX_XATTR_BYTES, f"attributes exceed {MAX_XATTR_BYTES} bytes")
+    _require(xattr_bytes(xattrs) <= MAX_XATTR_BYTES, f"attributes exceed {MAX_XATTR_BYTES} bytes")
+
+
+def xattr_bytes(xattrs: tuple[tuple[bytes, bytes | None], ...]) -> int:
+    return sum(len(name) + len(value or b"") for name, value in xattrs)
 
 
 def check_acl(grants: acl.Acl) -> None:

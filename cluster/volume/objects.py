@@ -34,6 +34,11 @@ class Content(Value, frozen=True):
 EMPTY = Content()
 
 
+def is_veiled(content: Content) -> bool:
+    """Whether this is only a size, as shown to a user who may not read the file."""
+    return 0 < content.size < 1 << 63 and content == Content(content.size)
+
+
 class Place(Value, frozen=True):
     """A name in a directory."""
 
@@ -123,6 +128,10 @@ class Entry(Value, frozen=True):
     def contenders(self) -> list[Fid]:
         return [self.fid, *(rival.fid for rival in self.rivals)]
 
+    def side_of(self, device: str) -> Fid:
+        """The contender that a device sees."""
+        return next((rival.fid for rival in self.rivals if device in rival.devices), self.fid)
+
 
 class Trace(Value, frozen=True):
     """What became of a fid, kept for laptops that have not heard yet."""
@@ -138,8 +147,10 @@ class Trace(Value, frozen=True):
     """The file that an editor saved in this one's stead."""
     moved_from: Place | None = None
     moved_by: str = ""
+    """The device that last moved or removed it."""
     spared_from: bytes = b""
     """The writer whose removal of this directory was declined."""
+    moved_in: StoreId = NO_VERSION
 
 
 class Past(Value, frozen=True):

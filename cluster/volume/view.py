@@ -24,7 +24,7 @@ from cluster.volume.objects import (
     Rival,
     Value,
 )
-from cluster.volume.state import State, decode_entry
+from cluster.volume.state import State, decode_entry, decode_trace
 
 
 class Binding(Value, frozen=True):
@@ -107,12 +107,12 @@ class View:
         own = _own_rival(entry, self._device)
         fid = own.known_as if own else entry.fid
         database = self._state.entry(main) if (main := database_of(place)) else None
-        if database and database.rivals:
-            side = _own_rival(database, self._device)
+        if database and database.rivals and self._get(fid).kind is Kind.FILE:
+            side = database.side_of(self._device)
             paired = [
                 obj.fid
                 for obj in map(self._get, entry.contenders)
-                if _own_rival(database, obj.author.device) == side
+                if obj.kind is Kind.FILE and database.side_of(obj.author.device) == side
             ]
             if not paired:
                 return None
@@ -133,6 +133,9 @@ def ripples(key: bytes, before: bytes | None, after: bytes | None) -> list[bytes
     """The keys of everything that some device may see differently once this row has changed."""
     if key[:1] == keys.OBJECT:
         return [key]
+    if key[:1] == keys.TRACE:
+        merged = after and decode_trace(after).alias
+        return [keys.object_key(keys.fid_in(key))] if merged else []
     if key[:1] != keys.ENTRY:
         return []
     rivals = [rival for value in (before, after) if value for rival in decode_entry(value).rivals]

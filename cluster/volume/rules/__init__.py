@@ -35,4 +35,4 @@ _RULES: dict[type, Callable[[Edit, Any], None]] = {
 def apply(tree: Tree, record: TreeRecord, origin: Origin) -> Outcome:
     edit = Edit(tree, record, origin)
     _RULES[type(record)](edit, record)
-    return edit.outcome
+    return edit.finish()

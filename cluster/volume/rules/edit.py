@@ -5,7 +5,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from cluster.volume.acl import Acl
+from cluster.volume.acl import ADMINISTER, Acl
+from cluster.volume.companions import database_of
 from cluster.volume.ids import ROOT, Fid, derived_fid
 from cluster.volume.objects import Author, Entry, Kind, Object, Past, Place, Trace
 from cluster.volume.records import Change, Origin
@@ -29,6 +30,17 @@ class Edit:
         self.revived_directory = False
         self._admitted_ns = origin.admitted_ns
         self._derived = 0
+        self._updated: dict[Fid, Object] = {}
+
+    def finish(self) -> Outcome:
+        """Touches each name whose conflict involves a changed object, so that laptops hear."""
+        for obj in self._updated.values():
+            for place in obj.links:
+                entry = self.tree.entry(place)
+                if entry and (entry.conflict or self._is_companion_in_conflict(place)):
+                    self.surprise()
+                    self.tree.put_entry(place, replace(entry, version=self.id))
+        return self.outcome
 
     def surprise(self) -> None:
         self.outcome.plain = False
@@ -74,6 +86,8 @@ class Edit:
     def update(self, obj: Object, **changes: Any) -> Object:
         obj = replace(obj, version=self.id, ctime_ns=self.author.time_ns, **changes)
         self.tree.put_object(obj)
+        if obj.fid != ROOT:
+            self._updated[obj.fid] = obj
         return obj
 
     def note(self, fid: Fid, **changes: Any) -> None:
@@ -91,16 +105,26 @@ class Edit:
         self._touch_directory(place.directory, obj, -1)
         return self.update(obj, links=tuple(link for link in obj.links if link != place))
 
-    def bury(self, obj: Object, place: Place, **trace: Any) -> None:
+    def bury(self, obj: Object, place: Place, alias: Fid | None = None) -> None:
         """Leaves a tombstone for an object that has lost its last name, which was `place`."""
+        if obj.kind is Kind.MOUNT_POINT:
+            self.demand(place.directory, ADMINISTER)
         self.tree.drop_object(obj.fid)
-        self.note(obj.fid, remains=replace(obj, links=(place,)), hollow=False, **trace)
+        self._updated.pop(obj.fid, None)
+        remains = replace(obj, links=(place,))
+        self.note(obj.fid, remains=remains, hollow=False, moved_by=self.author.device, alias=alias)
 
     def exhume(self, remains: Object) -> Object:
         """Takes an object out of its tombstone. The caller gives it a name."""
         self.surprise()
+        if remains.kind is Kind.MOUNT_POINT:
+            self.demand(remains.links[0].directory, ADMINISTER)
         self.tree.put_trace(remains.fid, None)
         return replace(remains, links=())
+
+    def _is_companion_in_conflict(self, place: Place) -> bool:
+        database = self.tree.entry(main) if (main := database_of(place)) else None
+        return bool(database and database.rivals)
 
     def _touch_directory(self, fid: Fid, child: Object, step: int) -> None:
         directory = self.get(fid)

@@ -2,7 +2,9 @@
 
 from msgspec.structs import replace
 
+from cluster.volume import acl
 from cluster.volume.ids import ROOT, Fid
+from cluster.volume.limits import RESERVED_NAME
 from cluster.volume.objects import (
     Conflict,
     ConflictKind,
@@ -12,6 +14,7 @@ from cluster.volume.objects import (
     Object,
     Place,
     Rival,
+    is_veiled,
 )
 from cluster.volume.rules.edit import Edit
 from cluster.volume.rules.locate import unalias
@@ -41,12 +44,15 @@ def enter(
     contenders = edit.contenders(place)
     for other in contenders:
         if _can_merge(edit, obj, other):
-            edit.bury(obj, place, alias=other.fid)
+            if not obj.links:
+                edit.bury(obj, place, alias=other.fid)
             show_to(edit, device, other.fid, place)
             return other
     edits = base is not None and obj.kind is contenders[0].kind is Kind.FILE
     if entry.conflict and entry.conflict.base:
         base = entry.conflict.base
+    elif base and is_veiled(base):
+        base = None
     kind = ConflictKind.CONTENT if edits else ConflictKind.NAME
     if entry.conflict and entry.rivals:
         kind = entry.conflict.kind
@@ -92,6 +98,8 @@ def supplant(edit: Edit, old: Object, new: Object, place: Place) -> None:
     entry = edit.entry(place)
     assert entry is not None
     conflict = entry.conflict
+    if conflict and is_own_move(edit, conflict):
+        conflict = None
     if conflict:
         rivals = tuple(
             Rival(new.fid, rival.devices, new.fid)
@@ -107,7 +115,13 @@ def supplant(edit: Edit, old: Object, new: Object, place: Place) -> None:
     if not old.links:
         edit.bury(old, place)
     bequeath(edit, old, new)
+    show_to(edit, edit.author.device, new.fid, place)
     merge_equals(edit, edit.add_link(new, place), place)
+
+
+def is_own_move(edit: Edit, conflict: Conflict) -> bool:
+    """Whether this only reports a move by the writer: an editor's first step in saving."""
+    return conflict.kind is ConflictKind.MOVE and conflict.by.device == edit.author.device
 
 
 def bequeath(edit: Edit, old: Object, new: Object) -> None:
@@ -119,11 +133,7 @@ def bequeath(edit: Edit, old: Object, new: Object) -> None:
 def merge_equals(edit: Edit, changed: Object, place: Place) -> None:
     """Call when a contender has changed: it may now equal another, and they no longer conflict."""
     entry = edit.entry(place)
-    if entry is None or entry.conflict is None:
-        return
-    # The entry is how laptops hear of a conflict's versions.
-    edit.tree.put_entry(place, replace(entry, version=edit.id))
-    if changed.kind is not Kind.FILE:
+    if entry is None or not entry.rivals or changed.kind is not Kind.FILE:
         return
     equals = [obj for obj in edit.contenders(place) if _are_equal(obj, changed)]
     for obj in equals[1:]:
@@ -172,10 +182,16 @@ def habitable(edit: Edit, place: Place) -> Place:
         fid = ROOT
     for remains in reversed(removed.values()):
         edit.revived_directory = True
-        fid = enter(edit, edit.exhume(remains), Place(fid, remains.links[0].name)).fid
+        fid = enter(edit, edit.exhume(remains), _named(fid, remains.links[0].name)).fid
+    if removed:
+        edit.demand(fid, acl.INSERT)
     if fid != place.directory:
         edit.surprise()
-    return Place(fid, place.name)
+    return _named(fid, place.name)
+
+
+def _named(directory: Fid, name: bytes) -> Place:
+    return Place(directory, name + b"~" if (directory, name) == (ROOT, RESERVED_NAME) else name)
 
 
 def _without(rival: Rival, gone: Fid) -> Rival:
@@ -183,9 +199,11 @@ def _without(rival: Rival, gone: Fid) -> Rival:
 
 
 def _can_merge(edit: Edit, newcomer: Object, other: Object) -> bool:
-    if newcomer.links or not _are_equal(newcomer, other):
-        return False
-    return newcomer.kind is not Kind.DIRECTORY or edit.is_empty(newcomer.fid)
+    if newcomer.kind is not Kind.DIRECTORY or other.kind is not Kind.DIRECTORY:
+        return _are_equal(newcomer, other)
+    # What returns to a removed directory must stay as private as it was.
+    returns = newcomer.version != edit.id
+    return edit.is_empty(newcomer.fid) and not (returns and newcomer.acl != other.acl)
 
 
 def _are_equal(a: Object, b: Object) -> bool:

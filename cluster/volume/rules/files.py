@@ -4,31 +4,27 @@ from msgspec.structs import replace
 
 from cluster.volume import acl
 from cluster.volume.companions import database_of, journals_of
+from cluster.volume.limits import MAX_ACL_LINES, MAX_XATTR_BYTES, xattr_bytes
 from cluster.volume.objects import EMPTY, ConflictKind, Content, Kind, Object, Place
 from cluster.volume.records import Seen, SetAcl, SetAttributes, Store
 from cluster.volume.rules.edit import Edit
 from cluster.volume.rules.entries import enter, habitable, merge_equals, report, show_to
-from cluster.volume.rules.locate import locate
+from cluster.volume.rules.locate import Found, holds, locate
 
 
 def store(edit: Edit, record: Store) -> None:
     seen = record.seen
     found = locate(edit, seen)
     if found is None or found.object.kind is not Kind.FILE:
-        _store_removed(edit, record)
-        return
-    meant, place = found
-    edit.demand(place.directory, acl.WRITE)
-    candidates = [meant, *edit.contenders(place)]
-    base = next((o for o in candidates if o.kind is Kind.FILE and o.content == seen.content), None)
-    if base and not _has_unseen_journal(edit, place, record.beside):
-        overwrite(edit, base, place, record.content, record.mtime_ns)
+        place = _store_removed(edit, record)
     else:
-        remains = edit.remains(seen.fid)
-        own = edit.exhume(remains) if remains and remains.kind is Kind.FILE else None
-        version = with_content(edit, own or _copy(edit, meant), record.content, record.mtime_ns)
-        in_place = own is None and any(obj.fid == seen.fid for obj in candidates)
-        enter(edit, version, place, seen.content or EMPTY, seen.fid if in_place else None)
+        base = _base_of(edit, found, seen)
+        place = (base or found).place
+        edit.demand(place.directory, acl.WRITE)
+        if base and not _has_unseen_journal(edit, place, record.beside):
+            overwrite(edit, base.object, place, record.content, record.mtime_ns)
+        else:
+            _store_rival(edit, record, base or found)
     keep_database_of(edit, place, record.content, record.beside)
 
 
@@ -64,15 +60,22 @@ def keep_database_of(
     if database is None or not beside or not journal.size or place not in journals_of(database):
         return
     contenders = [obj for obj in edit.contenders(database) if obj.kind is Kind.FILE]
-    if not contenders or any(obj.content == beside[0] for obj in contenders):
+    if any(obj.content == beside[0] for obj in contenders):
         return
-    # Only history can vouch that the servers still hold those bytes.
-    for past in edit.tree.history(database):
-        if past.object.kind is Kind.FILE and past.object.content == beside[0]:
-            edit.demand(database.directory, acl.WRITE)
-            own = with_content(edit, _copy(edit, past.object), beside[0], past.object.mtime_ns)
-            enter(edit, own, database, beside[0], contenders[0].fid)
-            return
+    if all(obj.author.device == edit.author.device for obj in contenders):
+        return
+    if own := copy_from_history(edit, database, beside[0]):
+        edit.demand(database.directory, acl.WRITE)
+        own = with_content(edit, own, beside[0], own.mtime_ns)
+        enter(edit, own, database, beside[0], contenders[0].fid)
+
+
+def copy_from_history(edit: Edit, place: Place, content: Content | None) -> Object | None:
+    """Only history can vouch that the servers still hold bytes which a record merely names."""
+    for past in edit.tree.history(place):
+        if past.object.kind is Kind.FILE and past.object.content == content:
+            return _copy(edit, past.object)
+    return None
 
 
 def set_attributes(edit: Edit, record: SetAttributes) -> None:
@@ -88,7 +91,11 @@ def set_attributes(edit: Edit, record: SetAttributes) -> None:
     }
     if record.xattrs:
         merged = dict(obj.xattrs) | dict(record.xattrs)
-        changes["xattrs"] = tuple(sorted(pair for pair in merged.items() if pair[1] is not None))
+        xattrs = tuple(sorted(pair for pair in merged.items() if pair[1] is not None))
+        if xattr_bytes(xattrs) <= MAX_XATTR_BYTES:
+            changes["xattrs"] = xattrs
+        else:
+            edit.surprise()
     edit.update(obj, **changes)
 
 
@@ -96,23 +103,52 @@ def set_acl(edit: Edit, record: SetAcl) -> None:
     found = locate(edit, record.seen)
     if found and (obj := found.object).kind is Kind.DIRECTORY:
         edit.demand(obj.fid, acl.ADMINISTER)
-        edit.update(obj, acl=acl.with_grants(() if record.clear else obj.acl, record.grants))
+        lines = acl.with_grants(() if record.clear else obj.acl, record.grants)
+        if len(lines) > MAX_ACL_LINES:
+            edit.surprise()
+            lines = obj.acl
+        edit.update(obj, acl=lines)
 
 
-def _store_removed(edit: Edit, record: Store) -> None:
+def _base_of(edit: Edit, found: Found, seen: Seen) -> Found | None:
+    """The version that the writer edited. It may be a rival under another of the file's names."""
+    if holds(found.object, seen):
+        return found
+    for place in found.place, *found.object.links:
+        for obj in edit.contenders(place):
+            if holds(obj, seen):
+                return Found(obj, place)
+    return None
+
+
+def _store_rival(edit: Edit, record: Store, found: Found) -> None:
+    seen, place = record.seen, found.place
+    remains = edit.remains(seen.fid)
+    if remains and remains.kind is Kind.FILE and remains.links[0] == place:
+        own = edit.exhume(remains)
+    else:
+        own = _copy(edit, found.object)
+    in_place = any(obj.fid == seen.fid for obj in edit.contenders(place))
+    own = with_content(edit, own, record.content, record.mtime_ns)
+    enter(edit, own, place, seen.content or EMPTY, seen.fid if in_place else None)
+
+
+def _store_removed(edit: Edit, record: Store) -> Place:
     edit.surprise()
     seen = record.seen
     place = habitable(edit, seen.place)
-    edit.demand(place.directory, acl.WRITE)
+    edit.demand(place.directory, acl.WRITE | acl.INSERT)
     trace = edit.tree.trace(seen.fid)
     if trace and trace.remains and trace.remains.kind is Kind.FILE:
-        edit.demand(trace.remains.links[0].directory, acl.WRITE)
+        if (last := trace.remains.links[0].directory) != seen.place.directory:
+            edit.demand(last, acl.READ | acl.WRITE)
         obj = edit.exhume(trace.remains)
     else:
         obj = blank_file(edit, seen)
     enter(edit, with_content(edit, obj, record.content, record.mtime_ns), place, seen.content)
     if edit.revived_directory or not (trace and trace.alias):
         report(edit, place, ConflictKind.REMOVE)
+    return place
 
 
 def _copy(edit: Edit, obj: Object) -> Object:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from cluster.volume.ids import ROOT, Fid
-from cluster.volume.objects import Kind, Object, Place
+from cluster.volume.objects import Kind, Object, Place, is_veiled
 from cluster.volume.records import Seen
 from cluster.volume.rules.edit import Edit
 
@@ -24,7 +24,16 @@ def locate(edit: Edit, seen: Seen) -> Found | None:
 
 def is_unchanged(obj: Object, seen: Seen) -> bool:
     """Bytes decide, not versions: whoever saw these bytes loses nothing by replacing them."""
-    return obj.kind is not Kind.FILE or obj.content == seen.content
+    if obj.kind is not Kind.FILE:
+        return True
+    if seen.content and is_veiled(seen.content):
+        return obj.content_version == seen.version
+    return obj.content == seen.content
+
+
+def holds(obj: Object, seen: Seen) -> bool:
+    """Whether `obj` is a file with the bytes that the writer saw."""
+    return obj.kind is Kind.FILE and is_unchanged(obj, seen)
 
 
 def current_place(edit: Edit, place: Place) -> Place:
@@ -38,6 +47,13 @@ def unalias(edit: Edit, fid: Fid) -> Fid:
     while (trace := edit.tree.trace(fid)) and trace.alias:
         fid = trace.alias
     return fid
+
+
+def identity(edit: Edit, fid: Fid) -> Fid:
+    # Merged directories are one for good. Merged files only while they share their name: two
+    # laptops' temporary files are often equal, and then go different ways.
+    remains = edit.remains(fid)
+    return unalias(edit, fid) if remains and remains.kind is Kind.DIRECTORY else fid
 
 
 def is_inside(edit: Edit, directory: Fid, ancestor: Fid) -> bool:
@@ -63,7 +79,7 @@ def _at(edit: Edit, seen: Seen, place: Place) -> Found | None:
     if fid in contenders:
         return Found(edit.get(fid), place)
     for obj in map(edit.get, contenders):
-        if obj.kind is Kind.FILE and obj.content == seen.content:
+        if holds(obj, seen):
             return Found(obj, place)
     return _heir_at(edit, seen.fid, place)
 
@@ -76,12 +92,7 @@ def _heir_at(edit: Edit, fid: Fid, place: Place) -> Found | None:
 
 
 def _elsewhere(edit: Edit, fid: Fid) -> Found | None:
-    remains = edit.remains(fid)
-    # Merged directories are one for good. Merged files only while they share their name: two
-    # laptops' temporary files are often equal, and then go different ways.
-    if remains and remains.kind is Kind.DIRECTORY:
-        fid = unalias(edit, fid)
-    for candidate in reversed(_line_of(edit, fid)):
+    for candidate in reversed(_line_of(edit, identity(edit, fid))):
         if (obj := edit.tree.object(candidate)) and obj.links:
             return Found(obj, obj.links[0])
     return None

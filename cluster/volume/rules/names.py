@@ -2,17 +2,23 @@
 
 from itertools import islice
 
-from msgspec.structs import replace
-
 from cluster.volume import acl
 from cluster.volume.ids import NO_VERSION, writer_of
+from cluster.volume.limits import MAX_LINKS
 from cluster.volume.objects import ConflictKind, Kind, Object, Place
 from cluster.volume.records import Create, Exchange, Link, Remove, Rename, Seen
 from cluster.volume.rules.edit import Edit
 from cluster.volume.rules.entries import discard, enter, habitable, leave, report
 from cluster.volume.rules.files import keep_database_of
-from cluster.volume.rules.locate import Found, current_place, is_inside, is_unchanged, locate
-from cluster.volume.rules.saving import arrive
+from cluster.volume.rules.locate import (
+    Found,
+    current_place,
+    identity,
+    is_inside,
+    is_unchanged,
+    locate,
+)
+from cluster.volume.rules.saving import arrive, demand_departure
 
 _MAX_REPORTS = 100
 """For one directory that could not be removed."""
@@ -48,7 +54,11 @@ def create(edit: Edit, record: Create) -> None:
 def link(edit: Edit, record: Link) -> None:
     found = locate(edit, record.seen)
     source = found or _recover(edit, record.seen)
-    if source is None or source.object.kind in (Kind.DIRECTORY, Kind.MOUNT_POINT):
+    if (
+        source is None
+        or source.object.kind in (Kind.DIRECTORY, Kind.MOUNT_POINT)
+        or len(source.object.links) >= MAX_LINKS
+    ):
         edit.surprise()
         return
     # The new name's directory will govern the file too, so linking must give nothing new.
@@ -64,13 +74,11 @@ def remove(edit: Edit, record: Remove) -> None:
     obj, place = found
     if place != current_place(edit, record.seen.place):
         trace = edit.tree.trace(obj.fid)
-        if trace and trace.moved_from == record.seen.place:
-            edit.demand(record.seen.place.directory, acl.DELETE)
+        if trace and trace.moved_from == current_place(edit, record.seen.place):
+            edit.demand(place.directory, acl.DELETE)
             report(edit, place, ConflictKind.REMOVE)
         return
     edit.demand(place.directory, acl.DELETE)
-    if obj.kind is Kind.MOUNT_POINT:
-        edit.demand(place.directory, acl.ADMINISTER)
     if obj.kind is Kind.DIRECTORY and not edit.is_empty(obj.fid):
         _spare(edit, obj)
     elif is_unchanged(obj, record.seen) or len(obj.links) > 1:
@@ -89,17 +97,17 @@ def rename(edit: Edit, record: Rename) -> None:
     source = found.place
     if source != current_place(edit, record.seen.place):
         if current_place(edit, record.to) not in found.object.links:
-            edit.demand(record.seen.place.directory, acl.DELETE)
+            edit.demand(source.directory, acl.DELETE)
             report(edit, source, ConflictKind.MOVE)
         return
     to = habitable(edit, record.to)
-    _demand_departure(edit, found, to)
+    demand_departure(edit, found, to)
     if to == source or is_inside(edit, to.directory, found.object.fid):
         report(edit, source, ConflictKind.MOVE)
         return
     entry = edit.entry(source)
     obj = leave(edit, edit.get(found.object.fid), source, ConflictKind.MOVE)
-    edit.note(obj.fid, moved_from=source, moved_by=edit.author.device, heir=None)
+    edit.note(obj.fid, moved_from=source, moved_by=edit.author.device, moved_in=edit.id, heir=None)
     arrive(edit, obj, to, record.replaces)
     if entry and entry.conflict and not entry.rivals:
         report(edit, to, entry.conflict.kind)
@@ -123,18 +131,12 @@ def exchange(edit: Edit, record: Exchange) -> None:
             report(edit, found.place, ConflictKind.MOVE)
         return
     for mover, to in (first, second.place), (second, first.place):
-        _demand_departure(edit, mover, to)
+        demand_departure(edit, mover, to)
         edit.demand(to.directory, acl.INSERT)
     a = leave(edit, first.object, first.place, ConflictKind.MOVE)
     b = leave(edit, edit.get(second.object.fid), second.place, ConflictKind.MOVE)
     enter(edit, a, second.place)
     enter(edit, b, first.place)
-
-
-def _demand_departure(edit: Edit, found: Found, to: Place) -> None:
-    # A file takes the rights of its new directory, so moving it out must reveal nothing.
-    reveals = to.directory != found.place.directory and found.object.kind is Kind.FILE
-    edit.demand(found.place.directory, acl.DELETE | (acl.READ if reveals else 0))
 
 
 def _rename_removed(edit: Edit, record: Rename) -> None:
@@ -144,28 +146,27 @@ def _rename_removed(edit: Edit, record: Rename) -> None:
         return
     trace = edit.tree.trace(removed.object.fid)
     to = habitable(edit, record.to)
+    demand_departure(edit, removed, to)
     if _recover(edit, record.seen) != removed:
         # The destination lay inside the directory itself, which is back where it was.
         report(edit, current_place(edit, removed.place), ConflictKind.MOVE)
         return
-    _demand_departure(edit, removed, to)
     arrive(edit, edit.exhume(removed.object), to, record.replaces)
     if trace and not trace.alias:
         report(edit, to, ConflictKind.REMOVE)
 
 
 def _recover(edit: Edit, seen: Seen) -> Found | None:
-    trace = edit.tree.trace(seen.fid)
+    trace = edit.tree.trace(identity(edit, seen.fid))
     if trace is None or trace.remains is None or trace.hollow:
         return None
-    if trace.alias and trace.remains.kind is Kind.DIRECTORY:
-        return _recover(edit, replace(seen, fid=trace.alias))
     return Found(trace.remains, trace.remains.links[0])
 
 
 def _spare(edit: Edit, directory: Object) -> None:
     """Keeps a directory that has entries which its remover did not know, and reports those."""
     edit.surprise()
+    edit.demand(directory.fid, acl.DELETE)
     writer = writer_of(edit.id)
     edit.note(directory.fid, spared_from=writer)
     for name, entry in list(islice(edit.tree.entries(directory.fid), _MAX_REPORTS)):

@@ -3,10 +3,12 @@
 from msgspec.structs import replace
 
 from cluster.volume import acl
-from cluster.volume.objects import ConflictKind, Kind, Object, Place
+from cluster.volume.ids import writer_of
+from cluster.volume.objects import ConflictKind, Entry, Kind, Object, Place, Trace
 from cluster.volume.records import Seen
 from cluster.volume.rules.edit import Edit
 from cluster.volume.rules.entries import bequeath, enter, leave, report, supplant
+from cluster.volume.rules.files import copy_from_history
 from cluster.volume.rules.locate import Found, is_unchanged, locate
 
 
@@ -16,36 +18,46 @@ def arrive(edit: Edit, obj: Object, place: Place, replaces: Seen | None) -> None
     if replaces is None:
         enter(edit, obj, place)
     else:
-        _succeed(edit, obj, place, replaces)
+        _succeed(edit, obj, replace(replaces, place=place))
     if edit.revived_directory:
         report(edit, place, ConflictKind.REMOVE)
 
 
-def _succeed(edit: Edit, obj: Object, place: Place, seen: Seen) -> None:
+def demand_departure(edit: Edit, found: Found, to: Place) -> None:
+    """An object takes the rights of its new directory, so moving it out must give nothing new."""
+    obj, place = found
+    rights = acl.DELETE
+    if to.directory != place.directory:
+        rights |= acl.READ if obj.kind is Kind.FILE else 0
+        rights |= acl.WRITE if any(link != place for link in obj.links) else 0
+    edit.demand(place.directory, rights)
+
+
+def _succeed(edit: Edit, obj: Object, seen: Seen) -> None:
+    place = seen.place
     plain = edit.outcome.plain
-    found = locate(edit, replace(seen, place=place))
+    found = locate(edit, seen)
     if found and found.object.fid == obj.fid:
         found = None
     if found and found.place == place:
         _displace(edit, obj, found, seen)
         return
-    trace = edit.tree.trace(found.object.fid) if found else None
-    moved = trace if trace and trace.moved_from == place else None
-    if found and moved and found.object.kind is obj.kind is Kind.FILE:
-        if moved.moved_by != edit.author.device:
-            # Someone renamed the file meanwhile. The edit follows it.
-            _displace(edit, obj, found, seen)
-            return
-        if not is_unchanged(found.object, seen):
-            _take_back(edit, found, place, seen)
-            enter(edit, obj, place, seen.content)
-            return
-    # The writer itself has moved or removed the old file, so its absence is no surprise.
+    # If the writer itself has moved or removed the old file, its absence is no surprise.
     edit.outcome.plain = plain
-    successor = enter(edit, obj, place, seen.content)
-    old = found.object if found and moved else edit.remains(seen.fid)
-    if old and (moved or old.links[0] == place):
-        bequeath(edit, old, successor)
+    trace = edit.tree.trace(found.object.fid if found else seen.fid) or Trace()
+    if found and trace.moved_from == place and found.object.kind is obj.kind is Kind.FILE:
+        if trace.moved_by == edit.author.device:
+            _succeed_backup(edit, obj, found, seen, trace)
+        else:
+            _follow(edit, obj, found, seen, trace)
+    elif trace.remains and trace.remains.links[0] == place:
+        successor = enter(edit, _with_mode_of(edit, trace.remains, obj, seen), place, seen.content)
+        bequeath(edit, trace.remains, successor)
+        removed_by_other = trace.moved_by != edit.author.device and not trace.alias
+        if removed_by_other and trace.remains.kind is Kind.FILE and successor.fid == obj.fid:
+            report(edit, place, ConflictKind.REMOVE)
+    else:
+        enter(edit, obj, place, seen.content)
 
 
 def _displace(edit: Edit, obj: Object, found: Found, seen: Seen) -> None:
@@ -58,24 +70,54 @@ def _displace(edit: Edit, obj: Object, found: Found, seen: Seen) -> None:
     elif not is_unchanged(old, seen):
         enter(edit, obj, place, seen.content)
     else:
-        if old.kind is obj.kind is Kind.FILE and obj.mode == seen.mode != old.mode:
-            # The editor copied the old mode, which someone has changed since.
-            edit.surprise()
-            obj = replace(obj, mode=old.mode)
-        supplant(edit, old, obj, place)
+        supplant(edit, old, _with_mode_of(edit, old, obj, seen), place)
 
 
-def _take_back(edit: Edit, aside: Found, place: Place, seen: Seen) -> None:
-    """The writer moved a file aside as a backup, not knowing that it held someone's edit.
+def _follow(edit: Edit, obj: Object, found: Found, seen: Seen, trace: Trace) -> None:
+    """Someone renamed the file meanwhile. The edit follows it, and so will the writer's next."""
+    edit.surprise()
+    demand_departure(edit, Found(obj, seen.place), found.place)
+    edit.note(obj.fid, moved_from=seen.place, moved_by=trace.moved_by)
+    _displace(edit, obj, found, seen)
 
-    The edit returns to the name. The backup gets the bytes that the writer meant it to have,
-    if history still holds them.
+
+def _succeed_backup(edit: Edit, obj: Object, backup: Found, seen: Seen, trace: Trace) -> None:
+    """The writer moved the old file aside. What others did to it belongs under its old name."""
+    old, place = backup.object, seen.place
+    if not is_unchanged(old, seen) and old.author.device != edit.author.device:
+        _take_back(edit, backup, seen)
+        enter(edit, obj, place, seen.content)
+        return
+    if old.version == trace.moved_in or writer_of(old.version) != writer_of(edit.id):
+        obj = _with_mode_of(edit, old, obj, seen)
+    bequeath(edit, old, enter(edit, obj, place, seen.content))
+    entry = edit.entry(backup.place)
+    if entry and entry.conflict and not entry.rivals:
+        edit.demand(backup.place.directory, acl.DELETE)
+        edit.tree.put_entry(backup.place, Entry(entry.fid, edit.id))
+        report(edit, place, entry.conflict.kind)
+
+
+def _take_back(edit: Edit, backup: Found, seen: Seen) -> None:
+    """The backup holds an edit that the writer never saw, which returns to the name.
+
+    The backup gets the bytes that the writer meant it to have, if history still holds them.
     """
-    edit.demand(aside.place.directory, acl.DELETE | acl.READ)
-    edited = leave(edit, aside.object, aside.place, None)
-    enter(edit, edited, place, seen.content, device=edited.author.device)
+    demand_departure(edit, backup, seen.place)
+    edited = leave(edit, backup.object, backup.place, None)
     edit.note(edited.fid, moved_from=None)
-    for past in edit.tree.history(place):
-        if past.object.kind is Kind.FILE and past.object.content == seen.content:
-            enter(edit, replace(past.object, fid=edit.fresh_fid(), links=()), aside.place)
+    enter(edit, edited, seen.place, seen.content, device=edited.author.device)
+    for place in backup.place, seen.place:
+        if copy := copy_from_history(edit, place, seen.content):
+            edit.demand(place.directory, acl.READ)
+            edit.demand(backup.place.directory, acl.INSERT)
+            enter(edit, copy, backup.place)
             return
+
+
+def _with_mode_of(edit: Edit, old: Object, new: Object, seen: Seen) -> Object:
+    """Editors copy the old file's mode, which someone may have changed since."""
+    if old.kind is new.kind is Kind.FILE and not new.links and new.mode == seen.mode != old.mode:
+        edit.surprise()
+        return replace(new, mode=old.mode)
+    return new
