@@ -111,7 +111,7 @@ def walk(
     stack = [root_of(content)]
     while stack:
         extent = stack.pop()
-        if extent.offset < end and start < extent.offset + extent.size:
+        if max(start, extent.offset) < min(end, extent.offset + extent.size):
             yield extent
             if extent.depth and (node := read(extent.chunk)) is not None:
                 stack += reversed(children(extent, node))

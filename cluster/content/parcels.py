@@ -79,6 +79,8 @@ class Unpacker:
             tag, body = parcel[:1], memoryview(parcel)[1:]
             if tag not in (_PLAIN, _STREAMED):
                 raise DamagedChunk(f"a parcel has the unknown encoding {tag!r}")
+            if tag == _PLAIN:
+                _check_size(len(body))
             pieces = _decode(body if tag == _PLAIN else self._decompress(body))
         except (zstandard.ZstdError, DecodeError) as error:
             raise DamagedChunk(f"a parcel is malformed: {error}") from error
@@ -89,7 +91,8 @@ class Unpacker:
     def _decompress(self, body: memoryview) -> bytearray:
         if self._stream is None:
             context = zstandard.ZstdDecompressor(max_window_size=1 << _WINDOW_LOG)
-            self._stream = context.stream_writer(self._output)
+            # With less room, zstd holds back the end of a parcel until the next one arrives.
+            self._stream = context.stream_writer(self._output, write_size=MAX_PARCEL_BYTES + 1)
         self._output.data = bytearray()
         self._stream.write(body)
         return self._output.data
@@ -115,12 +118,16 @@ def _is_noise(data: bytes) -> bool:
     return len(data) > 16 * 1024 and len(pack(data)) > len(data) * 0.99
 
 
+def _check_size(size: int) -> None:
+    if size > MAX_PARCEL_BYTES:
+        raise DamagedChunk(f"a parcel exceeds {MAX_PARCEL_BYTES} bytes")
+
+
 class _BoundedOutput:
     def __init__(self) -> None:
         self.data = bytearray()
 
     def write(self, data: bytes) -> int:
-        if len(self.data) + len(data) > MAX_PARCEL_BYTES:
-            raise DamagedChunk(f"a parcel exceeds {MAX_PARCEL_BYTES} bytes")
+        _check_size(len(self.data) + len(data))
         self.data += data
         return len(data)

@@ -113,6 +113,8 @@ class Conflict(Value, frozen=True):
     """Whose change did not fit."""
     rivals: tuple[Rival, ...] = ()
     base: Content | None = None
+    stand_in: Rival | None = None
+    """The rival that became the holder when `by` took the holder away, perhaps to save anew."""
 
 
 class Entry(Value, frozen=True):
@@ -147,7 +149,7 @@ class Trace(Value, frozen=True):
     """The file that an editor saved in this one's stead."""
     moved_from: Place | None = None
     moved_by: str = ""
-    """The device that last moved or removed it."""
+    """The device that last moved or removed it. Empty if several removed it."""
     spared_from: bytes = b""
     """The writer whose removal of this directory was declined."""
     moved_in: StoreId = NO_VERSION

@@ -46,6 +46,8 @@ def enter(
         if _can_merge(edit, obj, other):
             if not obj.links:
                 edit.bury(obj, place, alias=other.fid)
+            if base is not None:
+                withdraw_report(edit, place)
             show_to(edit, device, other.fid, place)
             return other
     edits = base is not None and obj.kind is contenders[0].kind is Kind.FILE
@@ -58,7 +60,10 @@ def enter(
         kind = entry.conflict.kind
     rivals = (*entry.rivals, Rival(obj.fid, (), known_as or obj.fid))
     conflict = Conflict(kind, edit.author, rivals, base if kind is ConflictKind.CONTENT else None)
-    edit.tree.put_entry(place, Entry(entry.fid, edit.id, conflict))
+    holder = entry.fid
+    if edits and (stand_in := _stand_in_for(device, entry)):
+        holder, conflict = obj.fid, replace(conflict, rivals=(stand_in, *entry.rivals))
+    edit.tree.put_entry(place, Entry(holder, edit.id, conflict))
     obj = edit.add_link(obj, place)
     show_to(edit, device, obj.fid, place)
     return obj
@@ -77,10 +82,11 @@ def leave(edit: Edit, obj: Object, place: Place, why: ConflictKind | None) -> Ob
         return edit.drop_link(obj, place)
     holder, *others = (fid for fid in entry.contenders if fid != obj.fid)
     rivals = tuple(_without(rival, obj.fid) for rival in entry.rivals if rival.fid in others)
-    conflict: Conflict | None = replace(entry.conflict, rivals=rivals)
-    if not rivals:
-        edited = entry.conflict.kind is ConflictKind.CONTENT
-        conflict = Conflict(why, edit.author, (), entry.conflict.base) if why and edited else None
+    conflict = replace(entry.conflict, rivals=rivals) if rivals else None
+    if why and entry.conflict.kind is ConflictKind.CONTENT:
+        stand_in = replace(entry.rivals[0], known_as=holder) if holder != entry.fid else None
+        kind = ConflictKind.CONTENT if rivals else why
+        conflict = Conflict(kind, edit.author, rivals, entry.conflict.base, stand_in)
     edit.tree.put_entry(place, Entry(holder, edit.id, conflict))
     return edit.drop_link(obj, place)
 
@@ -98,8 +104,6 @@ def supplant(edit: Edit, old: Object, new: Object, place: Place) -> None:
     entry = edit.entry(place)
     assert entry is not None
     conflict = entry.conflict
-    if conflict and is_own_move(edit, conflict):
-        conflict = None
     if conflict:
         rivals = tuple(
             Rival(new.fid, rival.devices, new.fid)
@@ -117,11 +121,6 @@ def supplant(edit: Edit, old: Object, new: Object, place: Place) -> None:
     bequeath(edit, old, new)
     show_to(edit, edit.author.device, new.fid, place)
     merge_equals(edit, edit.add_link(new, place), place)
-
-
-def is_own_move(edit: Edit, conflict: Conflict) -> bool:
-    """Whether this only reports a move by the writer: an editor's first step in saving."""
-    return conflict.kind is ConflictKind.MOVE and conflict.by.device == edit.author.device
 
 
 def bequeath(edit: Edit, old: Object, new: Object) -> None:
@@ -164,6 +163,14 @@ def report(edit: Edit, place: Place, kind: ConflictKind) -> None:
         edit.tree.put_entry(place, Entry(entry.fid, edit.id, Conflict(kind, edit.author)))
 
 
+def withdraw_report(edit: Edit, place: Place) -> None:
+    """The writer's move or remove that did not fit has proved to be the first step of a save."""
+    entry = edit.entry(place)
+    conflict = entry.conflict if entry else None
+    if entry and conflict and not conflict.rivals and conflict.by.device == edit.author.device:
+        edit.tree.put_entry(place, Entry(entry.fid, edit.id))
+
+
 def habitable(edit: Edit, place: Place) -> Place:
     """`place` in a directory that exists, bringing it and its ancestors back if they were removed.
 
@@ -192,6 +199,13 @@ def habitable(edit: Edit, place: Place) -> Place:
 
 def _named(directory: Fid, name: bytes) -> Place:
     return Place(directory, name + b"~" if (directory, name) == (ROOT, RESERVED_NAME) else name)
+
+
+def _stand_in_for(device: str, entry: Entry) -> Rival | None:
+    conflict = entry.conflict
+    if conflict and conflict.by.device == device and (rival := conflict.stand_in):
+        return rival if rival.fid == entry.fid else None
+    return None
 
 
 def _without(rival: Rival, gone: Fid) -> Rival:

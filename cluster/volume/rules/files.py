@@ -80,9 +80,10 @@ def copy_from_history(edit: Edit, place: Place, content: Content | None) -> Obje
 
 def set_attributes(edit: Edit, record: SetAttributes) -> None:
     found = locate(edit, record.seen)
-    if found is None:
+    obj = found.object if found else edit.remains(record.seen.fid)
+    if obj is None:
         return
-    obj, place = found
+    place = found.place if found else obj.links[0]
     edit.demand(obj.fid if obj.kind is Kind.DIRECTORY else place.directory, acl.WRITE)
     changes = {
         field: value
@@ -96,7 +97,11 @@ def set_attributes(edit: Edit, record: SetAttributes) -> None:
             changes["xattrs"] = xattrs
         else:
             edit.surprise()
-    edit.update(obj, **changes)
+    if found:
+        edit.update(obj, **changes)
+    else:
+        # An edit may yet bring it back.
+        edit.note(obj.fid, remains=replace(obj, **changes))
 
 
 def set_acl(edit: Edit, record: SetAcl) -> None:

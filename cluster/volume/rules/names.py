@@ -70,6 +70,11 @@ def link(edit: Edit, record: Link) -> None:
 def remove(edit: Edit, record: Remove) -> None:
     found = locate(edit, record.seen)
     if found is None:
+        remains = edit.remains(record.seen.fid)
+        if remains and remains.links[0] == record.seen.place:
+            # Either remover may be an editor, whose new file must then be reported.
+            edit.demand(record.seen.place.directory, acl.DELETE)
+            edit.note(remains.fid, moved_by="")
         return
     obj, place = found
     if place != current_place(edit, record.seen.place):
@@ -107,8 +112,7 @@ def rename(edit: Edit, record: Rename) -> None:
         return
     entry = edit.entry(source)
     obj = leave(edit, edit.get(found.object.fid), source, ConflictKind.MOVE)
-    edit.note(obj.fid, moved_from=source, moved_by=edit.author.device, moved_in=edit.id, heir=None)
-    arrive(edit, obj, to, record.replaces)
+    _move(edit, Found(obj, source), to, record.replaces)
     if entry and entry.conflict and not entry.rivals:
         report(edit, to, entry.conflict.kind)
 
@@ -139,6 +143,12 @@ def exchange(edit: Edit, record: Exchange) -> None:
     enter(edit, b, first.place)
 
 
+def _move(edit: Edit, left: Found, to: Place, replaces: Seen | None) -> None:
+    obj, source = left
+    edit.note(obj.fid, moved_from=source, moved_by=edit.author.device, moved_in=edit.id, heir=None)
+    arrive(edit, obj, to, replaces)
+
+
 def _rename_removed(edit: Edit, record: Rename) -> None:
     """Whoever moves a file wants it: it comes back, as it would stay in the other order."""
     removed = _recover(edit, record.seen)
@@ -151,7 +161,7 @@ def _rename_removed(edit: Edit, record: Rename) -> None:
         # The destination lay inside the directory itself, which is back where it was.
         report(edit, current_place(edit, removed.place), ConflictKind.MOVE)
         return
-    arrive(edit, edit.exhume(removed.object), to, record.replaces)
+    _move(edit, Found(edit.exhume(removed.object), removed.place), to, record.replaces)
     if trace and not trace.alias:
         report(edit, to, ConflictKind.REMOVE)
 

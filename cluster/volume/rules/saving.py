@@ -7,7 +7,7 @@ from cluster.volume.ids import writer_of
 from cluster.volume.objects import ConflictKind, Entry, Kind, Object, Place, Trace
 from cluster.volume.records import Seen
 from cluster.volume.rules.edit import Edit
-from cluster.volume.rules.entries import bequeath, enter, leave, report, supplant
+from cluster.volume.rules.entries import bequeath, enter, leave, report, supplant, withdraw_report
 from cluster.volume.rules.files import copy_from_history
 from cluster.volume.rules.locate import Found, is_unchanged, locate
 
@@ -78,6 +78,7 @@ def _follow(edit: Edit, obj: Object, found: Found, seen: Seen, trace: Trace) -> 
     edit.surprise()
     demand_departure(edit, Found(obj, seen.place), found.place)
     edit.note(obj.fid, moved_from=seen.place, moved_by=trace.moved_by)
+    withdraw_report(edit, found.place)
     _displace(edit, obj, found, seen)
 
 

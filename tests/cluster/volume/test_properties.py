@@ -6,12 +6,19 @@ from random import Random
 
 import pytest
 
-from cluster.volume import acl, keys
+from cluster.volume import acl, keys, rules
 from cluster.volume.companions import database_of
 from cluster.volume.ids import ROOT
 from cluster.volume.limits import RESERVED_NAME
 from cluster.volume.objects import Kind, Place
-from cluster.volume.records import DropSnapshot, Repair, TakeSnapshot, new_content, sightings
+from cluster.volume.records import (
+    DropSnapshot,
+    Origin,
+    Repair,
+    TakeSnapshot,
+    new_content,
+    sightings,
+)
 from cluster.volume.rows import MemoryRows
 from cluster.volume.snapshots import FROZEN_KINDS
 from cluster.volume.state import State
@@ -123,8 +130,11 @@ def test_any_record_leaves_a_valid_tree_and_ripples_to_every_view(seeds):
             volume, *laptops = start({}, "abc")
             for _ in range(60):
                 laptop = rng.choice(laptops)
+                record = forge(rng, laptop)
+                laptop.refresh()
+                rules.apply(laptop.cache, record, Origin(laptop.device, laptop.device))
                 with ripples_cover_changes(volume, "abc"):
-                    volume.admit(forge(rng, laptop), laptop.device)
+                    volume.admit(record, laptop.device)
                 assert volume.state.entry(Place(ROOT, RESERVED_NAME)) is None
                 if rng.random() < 0.03:
                     volume.expire(traces=rng.random() < 0.5)
@@ -146,7 +156,10 @@ def send_and_account(laptop):
     after = volume.live_texts()
     seen = {text(sighting.content) for sighting in sightings(record)}
     written = {text(new_content(record))} - {""}
+    view = View(state, laptop.device)
+    bindings = (view.binding(keys.place_in(key)) for key in volume.rows() if key[:1] == keys.ENTRY)
     assert written <= after
+    assert written <= {shown(b.object) for b in bindings if b} or isinstance(record, Repair)
     assert before - after <= seen | (journals if isinstance(record, Repair) else set())
     # A move or a link brings back the file that it names, as it was when it was removed.
     named = {text(obj.content) for s in sightings(record) if (obj := state.object(s.fid))}
