@@ -127,6 +127,7 @@ class Edit:
         return bool(database and database.rivals)
 
     def _touch_directory(self, fid: Fid, child: Object, step: int) -> None:
-        directory = self.get(fid)
-        count = directory.subdirectories + (step if child.kind is Kind.DIRECTORY else 0)
-        self.update(directory, mtime_ns=self.author.time_ns, subdirectories=count)
+        # A laptop may hold a file but not the directory of each of its names.
+        if directory := self.tree.object(fid):
+            count = directory.subdirectories + (step if child.kind is Kind.DIRECTORY else 0)
+            self.update(directory, mtime_ns=self.author.time_ns, subdirectories=count)

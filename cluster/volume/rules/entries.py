@@ -58,7 +58,9 @@ def enter(
     kind = ConflictKind.CONTENT if edits else ConflictKind.NAME
     if entry.conflict and entry.rivals:
         kind = entry.conflict.kind
-    rivals = (*entry.rivals, Rival(obj.fid, (), known_as or obj.fid))
+    if known_as is None or _is_lent_elsewhere(edit, known_as, place):
+        known_as = obj.fid
+    rivals = (*entry.rivals, Rival(obj.fid, (), known_as))
     conflict = Conflict(kind, edit.author, rivals, base if kind is ConflictKind.CONTENT else None)
     holder = entry.fid
     if edits and (stand_in := _stand_in_for(device, entry)):
@@ -76,8 +78,7 @@ def leave(edit: Edit, obj: Object, place: Place, why: ConflictKind | None) -> Ob
     may never have seen it.
     """
     entry = edit.entry(place)
-    assert entry is not None
-    if not entry.conflict or not entry.rivals:
+    if entry is None or not entry.conflict or not entry.rivals:
         edit.tree.put_entry(place, None)
         return edit.drop_link(obj, place)
     holder, *others = (fid for fid in entry.contenders if fid != obj.fid)
@@ -206,6 +207,12 @@ def _stand_in_for(device: str, entry: Entry) -> Rival | None:
     if conflict and conflict.by.device == device and (rival := conflict.stand_in):
         return rival if rival.fid == entry.fid else None
     return None
+
+
+def _is_lent_elsewhere(edit: Edit, fid: Fid, place: Place) -> bool:
+    """A file may be in conflict under several names, but its fid can show only one rival."""
+    entries = (edit.entry(link) for link in edit.get(fid).links if link != place)
+    return any(r.known_as == fid != r.fid for entry in entries if entry for r in entry.rivals)
 
 
 def _without(rival: Rival, gone: Fid) -> Rival:

@@ -141,7 +141,7 @@ class Cache:
         if entry:
             self.names[place] = entry
         else:
-            del self.names[place]
+            self.names.pop(place, None)
 
     def put_trace(self, fid, trace):
         pass

@@ -4,10 +4,10 @@ import pytest
 
 from cluster.volume import acl
 from cluster.volume.objects import ConflictKind
-from cluster.volume.records import Origin
+from cluster.volume.records import Origin, Remove, Store
 from cluster.volume.replica import apply_once, is_behind
 from cluster.volume.view import View
-from tests.cluster.volume.model import Laptop, Volume, start
+from tests.cluster.volume.model import Laptop, Volume, content, start
 
 CONTENT, NAME, REMOVE, MOVE = ConflictKind
 
@@ -128,6 +128,29 @@ def test_a_version_in_conflict_can_be_edited_under_the_files_other_name(meet):
     later.sync()
     assert volume.conflicts() == {"f": (CONTENT, [earlier.device, "again"], "0")}
     assert volume.seen_by(later.device) == {"f": "again", "g": "again"}
+
+
+def test_a_file_in_conflict_under_two_names_shows_the_right_version_under_each():
+    volume, a, b = start({"f": "0"})
+    a.link("f", "g")
+    a.sync()
+    b.refresh()
+    stale = b.seen("g")
+    a.write("f", "a")
+    a.sync()
+    b.write("f", "b1")
+    b.log.append(b.record(Store, stale, content("b2"), 0))
+    b.sync()
+    assert volume.seen_by("b") == {"f": "b1", "g": "b2"}
+
+
+def test_a_laptop_that_lacks_a_files_other_directory_can_replay_a_stale_record():
+    _, a = start({"d": "/", "d/f": "0"}, "a")
+    a.link("d/f", "g")
+    seen = a.seen("d/f")
+    del a.cache.names[seen.place], a.cache.objects[seen.place.directory]
+    a.do(Remove, seen)
+    assert a.get("g").links == (a.place("g"),)
 
 
 def test_two_files_under_one_name_conflict(meet):
