@@ -32,8 +32,24 @@ class RateMeter:
         self._samples: deque[tuple[int, float]] = deque()
         self._bytes = 0
         self._busy_s = 0.0
+        self._is_busy = False
+        self._lone_spell: tuple[int, float] | None = None
 
     def add_busy_spell(self, size_bytes: int, duration_s: float) -> None:
+        # A bottleneck delays one write after another. A lone delay is a peer that paused.
+        if not self._is_busy:
+            self._is_busy = True
+            self._lone_spell = (size_bytes, duration_s)
+            return
+        if self._lone_spell:
+            self._add_sample(*self._lone_spell)
+            self._lone_spell = None
+        self._add_sample(size_bytes, duration_s)
+
+    def add_idle_spell(self) -> None:
+        self._is_busy = False
+
+    def _add_sample(self, size_bytes: int, duration_s: float) -> None:
         self._samples.append((size_bytes, duration_s))
         self._bytes += size_bytes
         self._busy_s += duration_s
@@ -60,6 +76,7 @@ class RateMeter:
 
     def forget(self) -> None:
         self.bytes_per_s = None
+        self._is_busy = False
         self._samples.clear()
         self._bytes = 0
         self._busy_s = 0.0

@@ -15,7 +15,7 @@ from rpc2.errors import ProtocolError
 from rpc2.estimates import TICK_S, Estimates, RateMeter
 from rpc2.limits import KIB, MAX_FRAME_BYTES, MIB
 
-MIN_FRAME_BYTES = 1 * KIB  # smaller frames would lose over a tenth of a modem to headers
+MIN_FRAME_BYTES = 1380  # with its headers it fills one TCP segment
 _INITIAL_WINDOW_BYTES = 3 * KIB
 _MAX_WINDOW_BYTES = 16 * MIB
 _FRAMES_PER_WINDOW = 16
@@ -175,6 +175,8 @@ class Pacer:
             self._meter.add_busy_spell(
                 write.wire_bytes - previous.wire_bytes, arrived_s - previous.arrived_s
             )
+        else:
+            self._meter.add_idle_spell()
         flight_s = min(arrived_s - write.acknowledged.arrived_s, acked_s - write.oldest_sent_s)
         self._meter.add_lower_bound(
             write.wire_bytes - write.acknowledged.wire_bytes, max(flight_s, rtt_s)

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from rpc2 import LinkDown, Priority
-from tests.rpc2.rig import ECHO, FETCH, connect, download, simulated, timed, upload
+from tests.rpc2.rig import ECHO, FETCH, connect, download, noise, simulated, timed, upload
 
 FOREVER = 10**9
 
@@ -51,6 +51,23 @@ async def test_small_calls_measure_the_round_trip_and_no_rate():
     await miss_s(connection, samples=20)
     assert connection.estimates.rtt_s == pytest.approx(0.2, rel=0.1)
     assert (connection.estimates.send_bps, connection.estimates.receive_bps) == (None, None)
+
+
+@simulated
+async def test_a_peer_that_pauses_now_and_then_is_not_taken_for_a_modem():
+    rig, connection = await connect(delay_s=0.02)
+    for _ in range(10):
+        rig.set_link(delay_s=0.05)  # so that the second call seems to queue behind the first
+        calls = [asyncio.create_task(connection.call(ECHO, noise(1370)))]
+        await asyncio.sleep(0.01)
+        calls.append(asyncio.create_task(connection.call(ECHO, noise(1370))))
+        await asyncio.sleep(0.045)  # only the first has arrived
+        rig.set_link(delay_s=0.02, mode="blackhole")
+        await asyncio.sleep(0.6)
+        rig.set_link(delay_s=0.02)
+        await asyncio.gather(*calls)
+        await asyncio.sleep(1)
+    assert connection.estimates.send_bps is None
 
 
 @simulated
