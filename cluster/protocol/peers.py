@@ -2,6 +2,7 @@
 
 from enum import IntEnum
 
+from cluster.protocol.caching import OfVolume
 from cluster.protocol.configuration import Configuration
 from cluster.volume.objects import Value
 from cluster.volume.records import Origin, Record
@@ -117,5 +118,5 @@ class CopiedChanges(Value, frozen=True):
     """Present once no change is left: the caller's copy is then exactly this state."""
 
 
-COPY_CHANGES = Procedure(63, "copy_changes", int, CopiedChanges)
-"""Takes a volume. Gives rows that changed since the transfer began, or since they were given."""
+COPY_CHANGES = Procedure(63, "copy_changes", OfVolume, CopiedChanges)
+"""Gives rows that changed since the transfer began, or since they were given."""

@@ -1,0 +1,3 @@
+from cluster.server.cli import main
+
+main(prog_name="vice")

@@ -1,0 +1,1 @@
+"""What a replica does for laptops and for the control plane."""

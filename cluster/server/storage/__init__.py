@@ -1,0 +1,1 @@
+"""One replica on disk: its rows, log, change journal and chunks."""

@@ -1,0 +1,1 @@
+"""What a replica does by itself, in short slices: trim, expire, collect and scrub."""
