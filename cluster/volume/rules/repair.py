@@ -78,7 +78,8 @@ def _take_companions(edit: Edit, database: Object, place: Place, to: Place | Non
     assert entry is not None
     for source, target in zip(companions_of(place), companions_of(to or place), strict=True):
         for obj in edit.contenders(source):
-            if obj.kind is not Kind.FILE or entry.side_of(obj.author.device) != database.fid:
+            is_journal = obj.kind is Kind.FILE and place not in obj.links
+            if not is_journal or entry.side_of(obj.author.device) != database.fid:
                 continue
             if to and len(target.name) <= MAX_NAME_BYTES:
                 enter(edit, leave(edit, obj, source, None), target)

@@ -93,6 +93,17 @@ def test_a_repair_sends_journals_where_their_database_goes(meet, keep, aside, tr
     assert volume.conflicts() == {}
 
 
+def test_a_database_is_not_its_own_journal(meet):
+    volume, a, b = start({})
+    a.write("db", "a")
+    a.link("db", "db-wal")
+    b.write("db", "b")
+    meet(a, b)
+    b.repair("db", "b")
+    b.sync()
+    assert volume.seen_by("a") == {"db": "b", "db-wal": "a"}
+
+
 def test_a_directory_is_no_companion(meet):
     volume, a, b = start({"db": "0", "db-journal": "/"})
     a.write("db", "a")

@@ -184,9 +184,12 @@ def test_laptops_with_stale_views_lose_nothing_and_revive_nothing(seeds):
 
 
 def assert_predicted(laptop):
-    actual = Cache(View(laptop.volume.state, laptop.device))
+    view = View(laptop.volume.state, laptop.device)
+    actual = Cache(view)
     assert laptop.cache.names == actual.names
-    assert laptop.cache.objects == actual.objects
+    # A file may live on only in a directory that this device does not see.
+    for fid in laptop.cache.objects | actual.objects:
+        assert laptop.cache.object(fid) == view.object(fid)
 
 
 def test_a_plain_outcome_is_what_the_laptop_predicted(seeds):
