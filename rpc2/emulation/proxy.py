@@ -1,6 +1,7 @@
 """A TCP proxy that puts real programs on an emulated network."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from typing import cast
 
@@ -36,8 +37,15 @@ class Emulator:
             self._relays[relay] = None
             relay.on_change()
 
-        self._servers.append(await serve(listen, lambda: _Side(on_accepted)))
-        return address_of(self._servers[-1])
+        server = await serve(listen, lambda: _Side(on_accepted))
+        if address_of(server) == target_address:
+            # The target is not listening yet, and the kernel gave us its port. Hold it meanwhile.
+            with contextlib.closing(server):
+                if split_address(listen)[1]:
+                    raise ValueError(f"a proxy on {listen} would lead to itself")
+                return await self.expose(member, target_address, listen)
+        self._servers.append(server)
+        return address_of(server)
 
     def close(self) -> None:
         for server in self._servers:

@@ -167,10 +167,17 @@ async def test_the_proxy_passes_a_half_close_after_the_data_before_it():
 
 
 @on_real_loops
-async def test_dialling_a_stopped_server_through_the_proxy_fails():
+async def test_a_proxy_that_would_lead_to_itself_is_refused():
     async with serving() as server:
         pass
+    with pytest.raises(ValueError, match="lead to itself"):
+        await Emulator(Topology()).expose("server-1", server.address, listen=server.address)
+
+
+@on_real_loops
+async def test_dialling_a_stopped_server_through_the_proxy_fails():
     with contextlib.closing(Emulator(Topology())) as emulator:
-        address = await emulator.expose("server-1", server.address)
+        async with serving() as server:
+            address = await emulator.expose("server-1", server.address)
         with pytest.raises(LinkDown, match=r"closed|reset"):
             await server.dial(server.authority.credentials(LAPTOP), address)
