@@ -7,12 +7,13 @@ question. So the admin's web certificate may be anybody's, and no clock is consu
 
 import hashlib
 import hmac
+from typing import Annotated
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from cluster.protocol.configuration import ServerAddress
 
@@ -23,7 +24,7 @@ MAX_ANSWER_BYTES = 1 << 20
 
 
 class JoinRequest(Struct, frozen=True):
-    token_id: str
+    token_id: Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
     request_pem: bytes
     proof: bytes
     nonce: bytes
@@ -32,7 +33,7 @@ class JoinRequest(Struct, frozen=True):
 class RenewRequest(Struct, frozen=True):
     """The signing request proves possession of the key that the authority has on record."""
 
-    serial: int
+    serial: Annotated[int, Meta(gt=0, le=2**63 - 1)]
     request_pem: bytes
     nonce: bytes
 
@@ -69,9 +70,15 @@ def proof(key: bytes, request_pem: bytes) -> bytes:
 
 
 def requested_key(request_pem: bytes) -> str:
-    """The public key of a signing request that has been verified, in hexadecimal."""
-    key = x509.load_pem_x509_csr(request_pem).public_key()
-    return key.public_bytes(serialization.Encoding.Raw, serialization.PublicFormat.Raw).hex()
+    """The key that signed the request, in hexadecimal. Raises ValueError."""
+    try:
+        request = x509.load_pem_x509_csr(request_pem)
+        key = request.public_key()
+    except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
+        raise ValueError("not a certificate signing request in PEM form") from None
+    if not (isinstance(key, Ed25519PublicKey) and request.is_signature_valid):
+        raise ValueError("the signing request is not signed by its own Ed25519 key")
+    return key.public_bytes_raw().hex()
 
 
 def sign(authority_pem: bytes, key_pem: bytes, question: bytes, admission: bytes) -> Answer:

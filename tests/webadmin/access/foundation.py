@@ -1,0 +1,27 @@
+"""The least role that reaches each route. None means that no login is needed."""
+
+LEAST_ROLE = {
+    "/": "user",
+    "/healthz": None,
+    "/login/": None,
+    "/logout/": "user",
+    "/audit/": "administrator",
+    "/enrolment/join": None,
+    "/enrolment/renew": None,
+    "/jobs/": "viewer",
+    "/jobs/<int:pk>/": "viewer",
+    "/jobs/<int:pk>/cancel/": "operator",
+    "/jobs/<int:pk>/retry/": "operator",
+    "/api/v1/": None,
+    "/api/v1/openapi.json": None,
+    "GET /api/v1/devices": "user",
+    "GET /api/v1/servers": "viewer",
+    "GET /api/v1/volumes": "viewer",
+    "POST /api/v1/poll": "operator",
+    "GET /api/v1/jobs": "viewer",
+    "POST /api/v1/jobs": "operator",
+    "GET /api/v1/jobs/{id}": "viewer",
+    "GET /api/v1/jobs/{id}/log": "viewer",
+    "POST /api/v1/jobs/{id}/cancel": "operator",
+    "POST /api/v1/jobs/{id}/retry": "operator",
+}

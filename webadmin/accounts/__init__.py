@@ -1,0 +1,1 @@
+"""Users, groups, roles, logging in and API tokens."""

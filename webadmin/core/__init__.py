@@ -1,0 +1,1 @@
+"""What every app builds on: access rules, navigation, health checks, tables and the layout."""

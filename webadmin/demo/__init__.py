@@ -1,0 +1,1 @@
+"""A real cluster on loopback. Only `admin` and `seeding` import Django, in their own process."""

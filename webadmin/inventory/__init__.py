@@ -1,0 +1,1 @@
+"""The intended cluster, its configuration, and what its servers last said."""

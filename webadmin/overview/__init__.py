@@ -1,0 +1,1 @@
+"""The first page: one verdict, and the live state of the cluster."""
