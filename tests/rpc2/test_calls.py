@@ -97,7 +97,9 @@ async def test_a_refusal_may_quote_a_name_that_is_not_utf8():
 
 
 @simulated
-async def test_a_handlers_bug_is_logged_and_not_shown_to_the_caller(caplog):
+async def test_a_handlers_bug_is_logged_and_not_shown_to_the_caller(expect_warning):
+    expect_warning(r"(?s)broken failed for laptop-1.*secret")
+
     async def handler(call, request):
         raise KeyError("secret")
 
@@ -108,9 +110,6 @@ async def test_a_handlers_bug_is_logged_and_not_shown_to_the_caller(caplog):
         await connection.call(broken, 1)
     assert refusal.value.code == "internal"
     assert "secret" not in str(refusal.value)
-    assert "broken failed for laptop-1" in caplog.text
-    assert "secret" in caplog.text
-    caplog.clear()
 
 
 @simulated
