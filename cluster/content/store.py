@@ -79,6 +79,10 @@ class ChunkStore:
         size: int | None = self._db.value("SELECT size FROM chunk_index WHERE id = ?", (chunk,))
         return size
 
+    def length_of(self, chunk: bytes) -> int:
+        """The bytes that it takes in its pack; 0 if absent."""
+        return self._db.value("SELECT length FROM chunk_index WHERE id = ?", (chunk,)) or 0
+
     def chunks(self, after: bytes, limit: int) -> list[bytes]:
         """A page of ids in ascending order. The first page comes after the empty string."""
         sql = "SELECT id FROM chunk_index WHERE id > ? ORDER BY id LIMIT ?"

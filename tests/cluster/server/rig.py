@@ -47,7 +47,7 @@ from tests.simulation.network import SimWorld
 
 VOLUME = 1
 OPEN_ACL = (acl.Grant(acl.ANY_USER, acl.ALL),)
-SETTINGS = Settings(slice_rows=20, entry_records=10, pack_bytes=256 * 1024)
+SETTINGS = Settings(slice_rows=20, slice_pause_s=0.002, entry_records=10, pack_bytes=256 * 1024)
 HASTY = with_fields(
     SETTINGS,
     trim_period_s=1,
@@ -183,6 +183,7 @@ class Rig:
         self.world = SimWorld(self.topology, self.rng)
         self.settings = SETTINGS
         self.servers = []
+        self.laptops = []
         self.configuration = None
         self._connections = []
 
@@ -269,6 +270,8 @@ class Rig:
             server.verify()
 
     async def close(self):
+        for laptop in self.laptops:
+            await laptop.stop()
         for connection in self._connections:
             connection.close()
         for server in self.servers:

@@ -1,0 +1,3 @@
+from venus_agent.cli import main
+
+main(prog_name="venus")

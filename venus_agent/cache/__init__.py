@@ -1,0 +1,1 @@
+"""What Venus keeps on the laptop's disk."""

@@ -1,0 +1,1 @@
+"""The client modify log: changes that the servers do not safely have yet."""

@@ -1,0 +1,1 @@
+"""How the `venus` command talks to the running Venus: a Unix socket in the state folder."""

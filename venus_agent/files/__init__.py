@@ -1,0 +1,1 @@
+"""File operations, as programs know them, on top of the cache and the log."""

@@ -1,0 +1,108 @@
+"""Following a server's changes: by callback while connected, by stamp after a gap."""
+
+import asyncio
+from contextlib import suppress
+
+from cluster.protocol.caching import (
+    LIST_CHANGES,
+    MAX_PAGE_ROWS,
+    RESOLVE,
+    Changes,
+    ListChanges,
+    OfVolume,
+)
+from rpc2 import Refused
+from venus_agent.local import LocalVolume
+from venus_agent.remote.attachment import Attachment, Session
+from venus_agent.remote.fallback import fall_back
+from venus_agent.remote.inspector import Inspector
+from venus_agent.remote.installer import Installer
+from venus_agent.tasks import Worker
+
+_RESOLVE_PATIENCE_S = 5.0
+_NEWS_PER_PROBE = 0.2
+"""Inspecting an object costs about this share of hearing that it changed."""
+_GATHER_DOUBTS_S = 0.02
+
+
+class Coherence:
+    def __init__(self, local: LocalVolume, attachment: Attachment, inspector: Inspector) -> None:
+        self.follower = Worker("validation", self._follow)
+        self.doubter = Worker("inspection", self._inspect)
+        self._local = local
+        self._attachment = attachment
+        self._inspector = inspector
+        attachment.changed.listen(self._on_attachment_change)
+        attachment.went_stale.listen(self.follower.wake)
+        local.doubts.raised.listen(self.doubter.wake)
+        local.log.advanced.listen(self.doubter.wake)
+
+    async def refresh(self) -> None:
+        """Returns when the cache shows all that the server had at the call. Raises LinkDown."""
+        self._attachment.is_stale = True
+        await self._follow()
+        await self._inspector.inspect(again=True)
+
+    async def _follow(self) -> None:
+        async with self._attachment.turn:
+            session = self._attachment.session
+            if session and self._attachment.is_stale:
+                # Cleared first: a break that overtakes the reply must not be forgotten.
+                self._attachment.is_stale = False
+                try:
+                    await self._catch_up(session)
+                except BaseException:
+                    self._attachment.is_stale = True
+                    raise
+        self.doubter.wake()
+
+    async def _inspect(self) -> None:
+        if self._attachment.session and not self._local.doubts.is_empty():
+            await asyncio.sleep(_GATHER_DOUBTS_S)
+            await self._inspector.inspect(again=False)
+
+    async def _catch_up(self, session: Session) -> None:
+        local, stamps = self._local, self._local.stamps
+        glimpses = () if session.is_validated else stamps.glimpses
+        request = ListChanges(local.id, stamps.stamp, 0, glimpses)
+        changes = await session.call(LIST_CHANGES, request)
+        if changes.unknown and stamps.stamp and len(self._attachment.avsg()) > 1:
+            # A peer may have what this server lacks, and that is cheaper than inspecting it all.
+            with suppress(TimeoutError, Refused):
+                async with asyncio.timeout(_RESOLVE_PATIENCE_S):
+                    await session.call(RESOLVE, OfVolume(local.id))
+            changes = await session.call(LIST_CHANGES, request)
+        while session is self._attachment.session and not self._install(session, changes):
+            request = ListChanges(local.id, request.since, changes.cursor, glimpses)
+            changes = await session.call(LIST_CHANGES, request)
+
+    def _install(self, session: Session, changes: Changes) -> bool:
+        """Says whether that was the last page."""
+        local = self._local
+        gives_up = changes.unknown or not local.stamps.stamp or self._is_cheaper_to_inspect(changes)
+        with local.cache.database:
+            if gives_up:
+                local.doubts.add_all()
+            else:
+                Installer(local).news(changes.objects, changes.names)
+            session.tick = changes.position.tick
+            if changes.cursor and not gives_up:
+                local.stamps.glimpsed(changes.position)
+                return False
+            local.stamps.reached(changes.position)
+        session.is_validated = True
+        if changes.cursor:
+            self._attachment.mark_stale()  # only a last page grants a callback
+        return True
+
+    def _is_cheaper_to_inspect(self, changes: Changes) -> bool:
+        return (
+            changes.remaining > MAX_PAGE_ROWS
+            and changes.remaining > self._local.tree.count() * _NEWS_PER_PROBE
+        )
+
+    def _on_attachment_change(self) -> None:
+        self.follower.wake()
+        if self._attachment.is_offline:
+            with suppress(OSError):
+                fall_back(self._local)

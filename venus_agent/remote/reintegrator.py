@@ -1,0 +1,251 @@
+"""Reintegration: sending the log to the server in use, behind the programs' backs."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from cluster.protocol import refusals
+from cluster.protocol.reintegration import REINTEGRATE, Refusal, Reintegrate, Reintegrated
+from rpc2 import Priority, Refused
+from venus_agent.cml.log import Pending, Stage
+from venus_agent.cml.order import sendable
+from venus_agent.local import LocalVolume
+from venus_agent.remote.applied import unapplied
+from venus_agent.remote.attachment import Attachment, Session
+from venus_agent.remote.installer import Installer
+from venus_agent.remote.policy import Policy
+from venus_agent.remote.uploader import Uploader
+from venus_agent.settings import Settings
+from venus_agent.tasks import Signal, Worker
+
+log = logging.getLogger(__name__)
+
+_RECORD_BYTES = 100
+_GATHER_S = 0.002
+_BUSY_GATHER_S = 0.1
+_CONTENT_REFUSALS = (refusals.INCOMPLETE, refusals.DAMAGED)
+
+
+class Sent(NamedTuple):
+    """What one batch did."""
+
+    records: int
+    content_bytes: int
+    wire_bytes: int
+    duration_s: float
+    refusal: Refusal | None
+
+
+class Reintegrator:
+    def __init__(
+        self,
+        local: LocalVolume,
+        attachment: Attachment,
+        policy: Policy,
+        uploader: Uploader,
+        settings: Settings,
+    ) -> None:
+        self.worker = Worker("reintegration", self._step)
+        self.on_sent: list[Callable[[Sent], None]] = []
+        self._local = local
+        self._log = local.log
+        self._attachment = attachment
+        self._policy = policy
+        self._uploader = uploader
+        self._settings = settings
+        self._rested = Signal()
+        self._is_sending = False
+        self._hurried_through = 0
+        self._retry_at_s: float | None = None
+        self._thorough = False
+        self._gather_s = _GATHER_S
+        self._log.grew.listen(self.worker.wake)
+        attachment.changed.listen(self.retry)
+
+    def retry(self) -> None:
+        """Offers refused records again."""
+        self._retry_at_s = 0
+        self.worker.wake()
+
+    async def drain(self, until: Callable[[], bool] = lambda: False) -> None:
+        """Offers everything so far, whatever its age. Returns early if the link is lost."""
+        through = self._hurried_through = self._log.last_position
+        self.worker.wake()
+        while self._has_work(through) and not until():
+            await self._rested.wait()
+
+    def _has_work(self, through: int) -> bool:
+        session = self._attachment.session
+        if session is None:
+            return False
+        if not session.is_reconciled or self._retry_at_s == 0:
+            return True
+        first = next(
+            sendable(self._log.unacknowledged(), lambda pending: not pending.refusal), None
+        )
+        return first is not None and first.position <= through
+
+    async def _step(self) -> float | None:
+        try:
+            return await self._send_next()
+        finally:
+            self._rested.fire()
+
+    async def _send_next(self) -> float | None:
+        session = self._attachment.session
+        if session is None:
+            if self._is_sending:
+                self._log.set_sending(False)
+                self._is_sending = False
+            return None
+        if not session.is_reconciled:
+            await self._reconcile(session)
+            return 0
+        self._lift_refusals()
+        if not self._log.unacknowledged_count:
+            self._gather_s = _GATHER_S
+            return None
+        # A burst of changes makes fewer and larger batches, and some cancel each other meanwhile.
+        if self._hurried_through < self._log.last_position:
+            await asyncio.sleep(self._gather_s)
+        batch, wait_s = self._select()
+        if not batch:
+            return wait_s
+        if not self._is_sending:
+            self._log.set_sending(True)
+            await self._local.cache.database.checkpoint()
+            self._is_sending = True
+            return 0
+        await self._send(session, batch)
+        is_busy = 0 < self._log.unacknowledged_count < self._settings.batch_records
+        self._gather_s = min(self._gather_s * 2 + _GATHER_S, _BUSY_GATHER_S) if is_busy else 0
+        return 0
+
+    async def _reconcile(self, session: Session) -> None:
+        """Whatever another server acknowledged and this one lacks is sent again, in order."""
+        acknowledged = self._log.acknowledged()
+        lacking = await unapplied(session, self._local.id, [pending.id for pending in acknowledged])
+        acknowledged = list(filter(self._log.holds, acknowledged))
+        for pending in acknowledged:
+            pending.holders = () if pending.id in lacking else (session.server,)
+        self._log.set_stage(
+            [pending for pending in acknowledged if not pending.holders], Stage.FROZEN
+        )
+        session.is_reconciled = True
+        self._log.advanced.fire()
+
+    def _lift_refusals(self) -> None:
+        if self._retry_at_s is not None and self._retry_at_s <= asyncio.get_running_loop().time():
+            self._retry_at_s = None
+            for pending in self._log.unacknowledged():
+                pending.refusal = None
+
+    def _select(self) -> tuple[list[Pending], float | None]:
+        """The next batch or, if there is none, how long until there may be."""
+        now_s = asyncio.get_running_loop().time()
+        aging_s = self._policy.aging_s()
+        waits_s = [] if self._retry_at_s is None else [self._retry_at_s - now_s]
+
+        def is_ready(pending: Pending) -> bool:
+            is_young = (
+                pending.position > self._hurried_through and pending.logged_s + aging_s > now_s
+            )
+            if is_young and pending.stage is Stage.FRESH:
+                waits_s.append(min(pending.logged_s + aging_s - now_s, 5.0))
+                return False
+            return not pending.refusal
+
+        batch: list[Pending] = []
+        room_bytes = self._policy.batch_bytes()
+        barrier = self._log.first_reserved()
+        for pending in sendable(self._log.unacknowledged(), is_ready):
+            room_bytes -= pending.size_bytes + _RECORD_BYTES
+            is_full = len(batch) == self._settings.batch_records or (batch and room_bytes < 0)
+            if is_full or (barrier is not None and pending.position > barrier):
+                break
+            batch.append(pending)
+        return batch, max(min(waits_s), 0.01) if waits_s else None
+
+    async def _send(self, session: Session, batch: list[Pending]) -> None:
+        loop = asyncio.get_running_loop()
+        started_s, sent_bytes = loop.time(), session.connection.bytes_sent
+        # Those that were never sent before can thaw again if this attempt surely fails.
+        thawable = [pending for pending in batch if pending.stage is Stage.FRESH]
+        records = tuple(map(self._log.record, batch))
+        self._log.set_stage(thawable, Stage.FROZEN)
+        try:
+            try:
+                parcel = await self._uploader.upload(
+                    session, records, self._policy.send_bps(), self._thorough
+                )
+            except Refused as refusal:
+                self._refuse(
+                    [p for p in batch if p.size_bytes], Refusal(refusal.code, refusal.message)
+                )
+                return
+            async with self._attachment.turn:
+                if session is not self._attachment.session or not all(map(self._log.holds, batch)):
+                    return
+                stamps = self._local.stamps
+                since = stamps.stamp if session.is_validated else b""
+                request = Reintegrate(self._local.id, records, stamps.clock, since, parcel)
+                unsure, thawable = thawable, []
+                try:
+                    reply = await session.call(REINTEGRATE, request, Priority.REINTEGRATION)
+                except Refused as refusal:
+                    blamed = (
+                        [pending for pending in batch if pending.size_bytes]
+                        if parcel
+                        else batch[:1]
+                    )
+                    self._refuse(blamed, Refusal(refusal.code, refusal.message))
+                    return
+                self._accept(session, batch, reply)
+                thawable = [pending for pending in unsure if pending.stage is Stage.FROZEN]
+        finally:
+            self._log.set_stage(filter(self._log.holds, thawable), Stage.FRESH)
+        admitted = batch[: reply.admitted]
+        content_bytes = sum(pending.size_bytes for pending in admitted)
+        wire_bytes = session.connection.bytes_sent - sent_bytes
+        for listener in self.on_sent:
+            listener(
+                Sent(
+                    len(admitted), content_bytes, wire_bytes, loop.time() - started_s, reply.refusal
+                )
+            )
+
+    def _accept(self, session: Session, batch: list[Pending], reply: Reintegrated) -> None:
+        local = self._local
+        admitted = list(filter(self._log.holds, batch[: reply.admitted]))
+        with local.cache.database:
+            for pending in admitted:
+                pending.holders = reply.holders or (session.server,)
+            self._log.set_stage(admitted, Stage.ACKNOWLEDGED)
+            for index in reply.surprises:
+                for key in (*batch[index].rows, *batch[index].directories):
+                    local.doubts.add(key)
+            if reply.changes and session is self._attachment.session:
+                Installer(local).news(reply.changes.objects, reply.changes.names)
+                local.stamps.reached(reply.position)
+                session.tick = reply.position.tick
+            else:
+                local.stamps.glimpsed(reply.position)
+                self._attachment.mark_stale()
+        if reply.refusal:
+            self._refuse(batch[reply.admitted :][:1], reply.refusal)
+        else:
+            self._thorough = False
+        self._log.advanced.fire()
+
+    def _refuse(self, pendings: Iterable[Pending], refusal: Refusal) -> None:
+        if refusal.code in _CONTENT_REFUSALS and not self._thorough:
+            self._thorough = True
+            return
+        self._thorough = False
+        log.info("the server refused a change: %s", refusal.message)
+        for pending in pendings:
+            pending.refusal = refusal
+        if self._retry_at_s is None:
+            self._retry_at_s = asyncio.get_running_loop().time() + self._settings.retry_s
+        self._log.advanced.fire()

@@ -1,0 +1,180 @@
+"""Getting records' content to a server: only what it lacks, as deltas where that pays."""
+
+import asyncio
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+from cluster.content import index
+from cluster.content.compression import DamagedChunk, unpack_verified
+from cluster.content.index import Extent
+from cluster.content.parcels import MAX_PIECES, Packer
+from cluster.host import Host
+from cluster.protocol.reintegration import MAX_INLINE_BYTES
+from cluster.protocol.transfer import FIND_MISSING, MAX_CHUNKS_PER_CALL, UPLOAD, FindMissing, Upload
+from cluster.volume.objects import EMPTY, Content
+from cluster.volume.records import Create, Store, TreeRecord, new_content
+from rpc2 import Priority, Refused
+from venus_agent.local import LocalVolume
+from venus_agent.remote.attachment import Session
+from venus_agent.remote.policy import bytes_per_second, compression_level
+from venus_agent.settings import KIB, MIB
+
+_NOT_WORTH_ASKING_BYTES = 1 * KIB
+_MAX_PARCEL_BYTES = 1 * MIB
+_THREAD_WORTHY_BYTES = 32 * KIB
+
+
+class _Candidate(NamedTuple):
+    chunk: bytes
+    size: int
+    base: bytes
+    """A chunk of the version before, near the same place."""
+
+
+class _Loaded(NamedTuple):
+    chunk: bytes
+    packed: bytes
+    base: tuple[bytes, bytes] | None
+
+
+class Uploader:
+    def __init__(self, local: LocalVolume, host: Host) -> None:
+        self._volume = local.id
+        self._contents = local.cache.contents
+        self._host = host
+
+    async def upload(
+        self, session: Session, records: Sequence[TreeRecord], link_bps: float, thorough: bool
+    ) -> bytes:
+        """Gives a parcel to go with the records, if the content is small enough for that.
+
+        Unless `thorough`, the server is taken to hold the versions that the records replace.
+        A chunk that is absent here is passed over: the server then refuses its record.
+        """
+        level = compression_level(link_bps)
+        candidates: dict[bytes, _Candidate] = {}
+        for record in records:
+            base = EMPTY if thorough else _base_of(record)
+            await self._gather(new_content(record), base, level > 0, candidates)
+        wanted = list(candidates.values())
+        parcel_bytes = bytes_per_second(link_bps / 2, _MAX_PARCEL_BYTES)
+        inline_bytes = min(parcel_bytes, MAX_INLINE_BYTES // 2)
+        if thorough or sum(map(_likely_size, wanted)) > min(inline_bytes, 16 * KIB):
+            wanted = await self._missing(session, wanted, thorough)
+        if not wanted:
+            return b""
+        small = sum(map(_likely_size, wanted)) <= inline_bytes and len(wanted) <= MAX_PIECES
+        if small and sum(each.size for each in wanted) < MAX_INLINE_BYTES - 64 * len(wanted):
+            return await self._parcel(Packer(min(level, 3)), wanted)
+        await self._stream(session, wanted, Packer(level), parcel_bytes)
+        return b""
+
+    async def _gather(
+        self, content: Content, base: Content, use_deltas: bool, into: dict[bytes, _Candidate]
+    ) -> None:
+        if not content.size:
+            return
+        old = await self._extents(base, set())
+        known = {extent.chunk for extent in old}
+        new = await self._extents(content, known)
+        kept = {extent.chunk for extent in new}
+        # What the old version had and the new one has not is what the new chunks were made from.
+        gone = sorted(
+            (e.depth, e.offset, e.chunk) for e in old if use_deltas and e.chunk not in kept
+        )
+        for extent in new:
+            if extent.chunk not in known:
+                size = 4 * KIB if extent.depth else extent.size
+                into.setdefault(
+                    extent.chunk, _Candidate(extent.chunk, size, _nearest(gone, extent))
+                )
+
+    async def _extents(self, content: Content, known: set[bytes]) -> list[Extent]:
+        """Does not look beneath the nodes in `known`."""
+        walk = index.distinct(
+            content, lambda chunk: None if chunk in known else self._contents.chunk(chunk)
+        )
+        extents: list[Extent] = []
+        while len(page := list(islice(walk, 2000))) == 2000:
+            extents += page
+            await asyncio.sleep(0)
+        return extents + page
+
+    async def _missing(
+        self, session: Session, wanted: list[_Candidate], thorough: bool
+    ) -> list[_Candidate]:
+        asked = [each.chunk for each in wanted if thorough or each.size > _NOT_WORTH_ASKING_BYTES]
+        present: set[bytes] = set()
+        for start in range(0, len(asked), MAX_CHUNKS_PER_CALL):
+            chunks = asked[start : start + MAX_CHUNKS_PER_CALL]
+            request = FindMissing(self._volume, b"".join(chunks))
+            lacks = await session.call(FIND_MISSING, request, Priority.REINTEGRATION)
+            present.update(chunk for chunk, lack in zip(chunks, lacks, strict=False) if not lack)
+        return [each for each in wanted if each.chunk not in present]
+
+    async def _stream(
+        self, session: Session, wanted: list[_Candidate], packer: Packer, parcel_bytes: int
+    ) -> None:
+        try:
+            request = Upload(self._volume)
+            async with session.connection.stream(UPLOAD, request, Priority.REINTEGRATION) as stream:
+                group: list[_Candidate] = []
+                size_bytes = 0
+                for each in wanted:
+                    group.append(each)
+                    size_bytes += each.size
+                    if size_bytes >= parcel_bytes or len(group) == MAX_PIECES or each is wanted[-1]:
+                        await stream.send(await self._parcel(packer, group))
+                        group, size_bytes = [], 0
+                await stream.reply()
+        except Refused as refusal:
+            raise session.judge(refusal) from None
+
+    async def _parcel(self, packer: Packer, group: list[_Candidate]) -> bytes:
+        loaded = []
+        for each in group:
+            if (packed := self._contents.packed(each.chunk)) is not None:
+                base = self._contents.chunk(each.base) if each.base else None
+                loaded.append(_Loaded(each.chunk, packed, (each.base, base) if base else None))
+        work = partial(_pack, packer, loaded)
+        is_large = sum(each.size for each in group) > _THREAD_WORTHY_BYTES
+        parcel, damaged = await self._host.offload(work) if is_large else work()
+        for chunk, damage in damaged:
+            self._contents.drop_damaged(chunk, damage)
+        return parcel
+
+
+def _pack(packer: Packer, loaded: list[_Loaded]) -> tuple[bytes, list[tuple[bytes, DamagedChunk]]]:
+    pieces, damaged = [], []
+    for each in loaded:
+        try:
+            unpack_verified(each.chunk, each.packed)
+        except DamagedChunk as damage:
+            damaged.append((each.chunk, damage))
+        else:
+            pieces.append(packer.piece(*each))
+    return packer.parcel(pieces), damaged
+
+
+def _base_of(record: TreeRecord) -> Content:
+    seen = (
+        record.seen
+        if isinstance(record, Store)
+        else record.replaces
+        if isinstance(record, Create)
+        else None
+    )
+    return (seen and seen.content) or EMPTY
+
+
+def _nearest(gone: list[tuple[int, int, bytes]], extent: Extent) -> bytes:
+    after = bisect_right(gone, (extent.depth, extent.offset + extent.size // 2))
+    near = [each for each in gone[max(after - 1, 0) : after + 1] if each[0] == extent.depth]
+    return near[0][2] if near else b""
+
+
+def _likely_size(candidate: _Candidate) -> int:
+    return candidate.size // 64 if candidate.base else candidate.size
