@@ -144,7 +144,7 @@ def test_a_call_tries_each_address_and_trusts_only_the_named_server(servers):
 def test_the_verdict_follows_the_servers_down(servers):
     assert summaries() == []
     servers[0].stop()
-    assert [text.partition(":")[0] for text in summaries()] == ["server-1 cannot be reached"]
+    assert summaries() == ["server-1 cannot be reached."]
     servers[1].stop()
     assert "The volume root is down to one of its 3 replicas." in summaries()
     assert verdict().severity is Severity.WARNING

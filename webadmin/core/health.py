@@ -23,6 +23,8 @@ class Reason:
     next_step: str
     """Text between backticks is shown as code."""
     url: str = ""
+    evidence: str = ""
+    """An error in its own words."""
 
 
 @dataclass(frozen=True)

@@ -20,4 +20,4 @@ class SizeColumn(tables.Column):
 
 class StateColumn(tables.Column):
     def render(self, value: str) -> str:
-        return badge(value)
+        return badge(value.lower())

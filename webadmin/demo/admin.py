@@ -1,5 +1,6 @@
 """The demo's control plane: `codetta init`, the seeding and `codetta serve`, in one process."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ _JOBS_AT_ONCE = 4
 @click.argument("folder", type=Path)
 @click.option("--seed", "is_seeding", is_flag=True, help="Print a Handover before serving.")
 def main(folder: Path, is_seeding: bool) -> None:
+    gc.disable()  # until `supervise`: collecting is a quarter of the start-up
     plan = load_plan(folder)
     assert plan is not None
     prepare_site(state_of(folder, ADMIN), plan.admin_url)

@@ -53,8 +53,9 @@ def _of_server(live: LiveServer, number: int) -> Iterator[Reason]:
     if live.reach is Reach.UNREACHABLE and live.poll:
         yield Reason(
             Severity.WARNING,
-            f"{name} cannot be reached: {live.poll.error}.",
+            f"{name} cannot be reached.",
             f"Check that `vice serve` runs there, and that `{live.server.addresses[0]}` is open.",
+            evidence=live.poll.error,
         )
     if live.reach is not Reach.UP or live.status is None:
         return
@@ -75,18 +76,18 @@ def _of_server(live: LiveServer, number: int) -> Iterator[Reason]:
 def _of_volume(live: LiveVolume) -> Iterator[Reason]:
     name, quota_bytes = live.volume.name, live.volume.quota_bytes
     standings = {replica.standing for replica in live.replicas}
-    serving = sum(replica.is_serving for replica in live.replicas)
+    serving = [replica.server for replica in live.replicas if replica.is_serving]
     if not serving and Standing.UNKNOWN not in standings:
         yield Reason(
             Severity.CRITICAL,
             f"No replica of the volume {name} answers.",
             "Bring back any one of its servers. Laptops keep their work until then.",
         )
-    elif serving == 1 < len(live.replicas) and Standing.UNKNOWN not in standings:
+    elif len(serving) == 1 < len(live.replicas) and Standing.UNKNOWN not in standings:
         yield Reason(
             Severity.WARNING,
             f"The volume {name} is down to one of its {len(live.replicas)} replicas.",
-            "Keep that server running until another is back in step.",
+            f"Keep {serving[0]} running until another is back in step.",
         )
     elif Standing.MISSING in standings:
         yield Reason(

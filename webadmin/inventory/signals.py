@@ -1,5 +1,6 @@
 """What follows from a change of the intended cluster, whoever makes it."""
 
+from contextvars import ContextVar
 from typing import Any
 
 from django.db import transaction
@@ -14,6 +15,9 @@ from webadmin.inventory.job_kinds import configure
 from webadmin.inventory.models import DeletedVolume, Device, Member, Seat, Server, Volume
 from webadmin.jobs.kinds import NoArguments
 from webadmin.jobs.lifecycle import submit
+
+_has_changes = ContextVar("has_changes", default=False)
+"""So that a transaction which changes a thousand rows builds one configuration."""
 
 
 @receiver(post_delete, sender=Volume)
@@ -30,10 +34,14 @@ def revoke_the_deleted(instance: Member, **_: Any) -> None:
 
 def on_change(update_fields: frozenset[str] | None = None, **_: Any) -> None:
     if not (update_fields and update_fields <= {"last_login", "expires_at"}):
+        _has_changes.set(True)
         transaction.on_commit(_push_if_changed)
 
 
 def _push_if_changed() -> None:
+    if not _has_changes.get():
+        return
+    _has_changes.set(False)
     before = published_number()
     if publish().number != before and Server.objects.enrolled().exists():
         submit(configure, NoArguments(), once=True)

@@ -12,7 +12,7 @@ from webadmin.jobs.schedules import install_default_schedules
 def prepare_database() -> None:
     """Safe to run again at any time."""
     if _is_behind():
-        call_command("migrate", verbosity=0, skip_checks=True)
+        _migrate()
     ensure_authority()
     install_default_schedules()
 
@@ -21,6 +21,15 @@ def require_current_database() -> None:
     if _is_behind():
         raise Failure("the database is not set up for this release: run `codetta init`")
     ensure_authority()
+
+
+def _migrate() -> None:
+    # An empty file has nothing to lose, and the next commit syncs all of it at once.
+    is_empty = connection.vendor == "sqlite" and not connection.introspection.table_names()
+    if is_empty:
+        connection.cursor().execute("PRAGMA synchronous = OFF")
+    call_command("migrate", verbosity=0, skip_checks=True)
+    connection.close()
 
 
 def _is_behind() -> bool:

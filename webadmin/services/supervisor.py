@@ -1,5 +1,6 @@
 """Runs some of the control plane's parts, until a signal comes or one of them ends."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -34,6 +35,8 @@ def supervise(web: Web | None = None, jobs: int = 0, scheduler: bool = False) ->
         parts["scheduler"] = workers.schedule
     prepare_embedded()
     connections.close_all()
+    gc.freeze()  # or each child would copy every page, just by collecting
+    gc.enable()
     signal.pthread_sigmask(signal.SIG_BLOCK, _WATCHED)
     children: list[BaseProcess] = []
     try:
