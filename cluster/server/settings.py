@@ -11,6 +11,8 @@ DAY_S = 24 * _HOUR_S
 class Settings:
     slice_rows: int = 500
     """Records, rows or chunks that background work handles before it lets others run."""
+    slice_pause_s: float = 0.0
+    """On virtual time, only a pause lets anything arrive between two slices."""
     entry_records: int = 100
     """A longer batch becomes several log entries."""
     remembered_ticks: int = 1_000_000

@@ -5,6 +5,8 @@ from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from cluster.server.settings import Settings
+
 Task = asyncio.Task[Any]
 
 
@@ -66,12 +68,16 @@ class Signal:
 class Pace:
     """Cuts a long loop into slices."""
 
-    def __init__(self, slice_steps: int) -> None:
-        self._slice_steps = slice_steps
+    def __init__(self, settings: Settings, slice_steps: int | None = None) -> None:
+        self.slice_steps = slice_steps or settings.slice_rows
+        self._pause_s = settings.slice_pause_s
         self._steps = 0
 
     async def step(self, steps: int = 1) -> None:
         self._steps += steps
-        if self._steps >= self._slice_steps:
-            self._steps = 0
-            await asyncio.sleep(0)
+        if self._steps >= self.slice_steps:
+            await self.pause()
+
+    async def pause(self) -> None:
+        self._steps = 0
+        await asyncio.sleep(self._pause_s)

@@ -45,11 +45,11 @@ class Volume:
         self.callbacks = Callbacks(charter.id, replica, tasks, settings.watched_directories)
         self.changes = ChangeLists(replica, self.callbacks)
         self.listings = Listings(replica, self.callbacks)
-        self.content = ContentService(replica, supply, host)
+        self.content = ContentService(replica, supply, host, settings)
         self.admission = Admission(
             charter, replica, replicator, self.callbacks, self.changes, host, settings
         )
-        self.backup = Backup(charter, replica, settings.slice_rows)
+        self.backup = Backup(charter, replica, settings)
         self.upkeep = Upkeep(charter, replica, replicator, self.admission, supply, host, settings)
         self.lifecycle = Lifecycle(charter, replica, replicator, peers, supply, settings)
 

@@ -58,7 +58,7 @@ async def _scrub(replica: Replica) -> ScrubReport:
     async def lacking(contents: Iterable[Content]) -> list[bytes]:
         return [chunk for content in contents for chunk in await replica.chunks.absent(content)]
 
-    report = await Scrub(replica, lacking, Settings().slice_rows).run()
+    report = await Scrub(replica, lacking, Settings()).run()
     if report.faults:
         replica.amend(damaged=report.needs_refill, scrubbed_ns=1)
     return report

@@ -14,6 +14,7 @@ from cluster.server.replication.supply import Supply
 from cluster.server.replication.vectors import holds
 from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
+from cluster.server.tasks import Pace
 from cluster.volume.objects import Value
 from cluster.volume.records import new_content
 from cluster.volume.rules import RULES_VERSION
@@ -70,7 +71,7 @@ class Intake:
         if not entries:
             return True
         await self._replica.chunks.flush()
-        return await integrate(self._replica, entries, self._settings.slice_rows)
+        return await integrate(self._replica, entries, Pace(self._settings))
 
     async def _fetch_content(self, sender: Connection, entries: list[LogEntry]) -> None:
         contents = (new_content(record) for entry in entries for record in entry.records)

@@ -16,6 +16,7 @@ from cluster.server.replication.supply import Supply
 from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
 from cluster.server.storage.space import refusing_when_full
+from cluster.server.tasks import Pace
 from cluster.volume.state import State
 from rpc2 import LinkDown, Refused
 
@@ -83,7 +84,7 @@ class Lifecycle:
             if replica.header.phase is not Phase.FILLING:
                 await self._download()
             if replica.header.phase is Phase.FILLING:
-                await move_in(replica, self._settings.slice_rows)
+                await move_in(replica, Pace(self._settings))
                 log.info("the copy of %s is complete", self._charter.name)
 
     async def _download(self) -> None:

@@ -5,7 +5,6 @@ them. That happens in slices on an overlay, while the old state goes on serving 
 records. What it admits meanwhile is undone and replayed at the end, like the rest.
 """
 
-import asyncio
 from collections import deque
 from heapq import merge
 
@@ -13,9 +12,10 @@ from cluster.protocol.peers import LogEntry, Mark
 from cluster.server.storage.log import Step, apply_entry
 from cluster.server.storage.overlay import Overlay
 from cluster.server.storage.replica import Replica
+from cluster.server.tasks import Pace
 
 
-async def integrate(replica: Replica, entries: list[LogEntry], slice_records: int) -> bool:
+async def integrate(replica: Replica, entries: list[LogEntry], pace: Pace) -> bool:
     """Applies entries, given in order of log time, whose content is here and flushed.
 
     Returns False, having changed nothing, if they do not continue this replica's log.
@@ -24,7 +24,7 @@ async def integrate(replica: Replica, entries: list[LogEntry], slice_records: in
         new = _continuation(replica, entries)
         if new:
             replica.clock = max(replica.clock, new[-1].clock)
-            await _Replay(replica, new, slice_records).run()
+            await _Replay(replica, new, pace).run()
         return new is not None
 
 
@@ -46,10 +46,10 @@ def _continuation(replica: Replica, entries: list[LogEntry]) -> list[LogEntry] |
 
 
 class _Replay:
-    def __init__(self, replica: Replica, new: list[LogEntry], slice_records: int) -> None:
+    def __init__(self, replica: Replica, new: list[LogEntry], pace: Pace) -> None:
         self._replica = replica
         self._new = new
-        self._slice_records = slice_records
+        self._pace = pace
         self._undone_until = new[0].time
         first = next(replica.log.after(self._undone_until), None)
         digest = first.digest_before if first else replica.header.digest
@@ -57,9 +57,12 @@ class _Replay:
 
     async def run(self) -> None:
         undone = []
-        while more := self._undo(self._slice_records):
+        last_clock = self._replica.clock
+        while more := self._undo(self._pace.slice_steps):
             undone += more
-            await asyncio.sleep(0)
+            if more[-1].clock >= last_clock:
+                break
+            await self._pace.pause()
         waiting = deque(merge(self._new, undone, key=lambda entry: entry.time))
         steps: list[Step] = []
         while True:
@@ -67,14 +70,14 @@ class _Replay:
             # A slice gains on the admissions before it, so that the replay ends under any load.
             admitted = self._undo(None)
             waiting += admitted
-            budget = self._slice_records + sum(len(entry.records) for entry in admitted)
+            budget = self._pace.slice_steps + sum(len(entry.records) for entry in admitted)
             while waiting and records < budget:
                 entry = waiting.popleft()
                 steps.append(apply_entry(self._overlay, entry))
                 records += len(entry.records) or 1
             if not waiting:
                 break
-            await asyncio.sleep(0)
+            await self._pace.pause()
         if len(steps) == len(self._new):
             self._replica.append(steps)
         else:

@@ -4,7 +4,6 @@ This needs no peer, and goes on after a crash. Entries that the new state lacks 
 they leave the log. Their records are then admitted again, under new log times and their old ids.
 """
 
-import asyncio
 
 from msgspec import msgpack
 from msgspec.structs import replace
@@ -16,6 +15,7 @@ from cluster.server.storage.log import apply_entry, decode_logged
 from cluster.server.storage.overlay import Images
 from cluster.server.storage.replica import Replica
 from cluster.server.storage.tables import Row, page_of
+from cluster.server.tasks import Pace
 from cluster.volume import keys
 from cluster.volume.objects import Kind
 from cluster.volume.records import Origin, Seen, Store
@@ -25,12 +25,12 @@ from cluster.volume.state import decode_object
 _AFTER_THE_LOG = b"\xfe"
 
 
-async def move_in(replica: Replica, slice_rows: int) -> None:
+async def move_in(replica: Replica, pace: Pace) -> None:
     """Takes a replica whose header says FILLING to WHOLE."""
     if target := replica.header.target:
-        while page := page_of(replica.staged.scan(), slice_rows)[0]:
+        while page := page_of(replica.staged.scan(), pace.slice_steps)[0]:
             _move(replica, target, page)
-            await asyncio.sleep(0)
+            await pace.pause()
         replica.begin_epoch()
         clock = max([replica.clock, *(mark.clock for mark in target.vector.values())])
         replica.amend(
@@ -43,7 +43,7 @@ async def move_in(replica: Replica, slice_rows: int) -> None:
         )
     for key, value in replica.salvage.scan():
         _readmit(replica, key, msgpack.decode(value, type=LogEntry))
-        await asyncio.sleep(0)
+        await pace.pause()
     replica.amend(phase=Phase.WHOLE)
 
 

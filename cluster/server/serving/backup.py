@@ -9,6 +9,7 @@ from cluster.protocol.peers import Mark, Phase
 from cluster.server.charter import Charter
 from cluster.server.gate import Caller
 from cluster.server.serving.listings import snapshot_named
+from cluster.server.settings import Settings
 from cluster.server.storage.overlay import Images
 from cluster.server.storage.replica import Replica
 from cluster.server.storage.tables import page_of
@@ -23,10 +24,10 @@ from rpc2 import Refused
 
 
 class Backup:
-    def __init__(self, charter: Charter, replica: Replica, slice_rows: int) -> None:
+    def __init__(self, charter: Charter, replica: Replica, settings: Settings) -> None:
         self._charter = charter
         self._replica = replica
-        self._slice_rows = slice_rows
+        self._settings = settings
 
     def export_rows(self, caller: Caller, request: ExportRows) -> RowPage:
         snapshot = snapshot_named(self._replica.state, request.snapshot)
@@ -55,7 +56,7 @@ class Backup:
         replica, state = self._replica, self._replica.state
         if state.object(ROOT) is None:
             raise Refused(refusals.INVALID, "the root directory is missing")
-        pace = Pace(self._slice_rows)
+        pace = Pace(self._settings)
         total = used_bytes = 0
         for key, value in replica.rows.scan():
             if fault := next(row_faults(state, key, value), None):

@@ -18,6 +18,7 @@ from cluster.server.serving.access import refusal_to_read
 from cluster.server.serving.bounds import chunk_ids, require_at_most
 from cluster.server.serving.listings import sight_of
 from cluster.server.serving.sight import Sight
+from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
 from cluster.server.tasks import Pace
 from cluster.volume.objects import Content
@@ -74,7 +75,8 @@ class _Shipment:
 
 
 class ContentService:
-    def __init__(self, replica: Replica, supply: Supply, host: Host) -> None:
+    def __init__(self, replica: Replica, supply: Supply, host: Host, settings: Settings) -> None:
+        self._settings = settings
         self._replica = replica
         self._chunks = replica.chunks
         self._supply = supply
@@ -108,7 +110,7 @@ class ContentService:
         require_at_most(len(request.files), MAX_CHUNKS_PER_CALL, "files")
         require_at_most(sum(len(f.wants) for f in request.files), MAX_CHUNKS_PER_CALL, "chunks")
         shipment = _Shipment(caller.call, self._host, request.level)
-        pace = Pace(_FILES_PER_SLICE)
+        pace = Pace(self._settings, _FILES_PER_SLICE)
         failures = []
         for number, file in enumerate(request.files):
             try:

@@ -37,7 +37,7 @@ class Chunks:
         self._host = host
         self._db = db
         self._space = space
-        self._slice_rows = settings.slice_rows
+        self._settings = settings
         self.accepted = self._flushed = 0
         self._leases_ns: list[int] = []
         self._any_condemned = bool(db.row("SELECT 1 FROM condemned LIMIT 1"))
@@ -64,7 +64,7 @@ class Chunks:
 
     async def accept(self, pieces: list[Piece]) -> None:
         """Verifies and keeps chunks. Raises DamagedChunk, keeping those before the bad one."""
-        pace = Pace(_SLICE_BYTES)
+        pace = Pace(self._settings, _SLICE_BYTES)
         waiting: dict[bytes, tuple[bytes, int]] = {}
         try:
             for piece in pieces:
@@ -129,7 +129,7 @@ class Chunks:
 
     async def _absent(self, content: Content) -> list[bytes]:
         absent = []
-        pace = Pace(self._slice_rows)
+        pace = Pace(self._settings)
         for extent in index.distinct(content, self.read):
             self._pardon([extent.chunk])
             if extent.depth:

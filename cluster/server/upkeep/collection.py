@@ -1,6 +1,5 @@
 """Collecting the chunks that nothing needs, by marking and sweeping beside other work."""
 
-import asyncio
 import random
 from collections.abc import Iterator
 from contextlib import suppress
@@ -51,10 +50,9 @@ class Collection:
 
     def __init__(self, replica: Replica, rng: random.Random, settings: Settings) -> None:
         self._replica = replica
-        self._settings = settings
         self._generation = replica.generation
         self._marks = _Marks(replica.chunks.count(), rng)
-        self._pace = Pace(settings.slice_rows)
+        self._pace = Pace(settings)
         self._touched: dict[Content, None] = {}
         self._is_blind = False
 
@@ -70,7 +68,7 @@ class Collection:
             replica.listeners.remove(self._on_commit)
         min_dead_share = 0 if replica.space.is_full else 0.25
         while replica.chunks.store.compact(_COMPACTION_SLICE_BYTES, min_dead_share):
-            await self._pace.step(self._settings.slice_rows)
+            await self._pace.pause()
 
     async def _sweep(self, grace_s: float) -> None:
         replica, after = self._replica, b""
@@ -78,14 +76,14 @@ class Collection:
             await self._mark_touched()
             if replica.generation != self._generation or not replica.is_whole:
                 return
-            page = replica.chunks.store.chunks(after, self._settings.slice_rows)
+            page = replica.chunks.store.chunks(after, self._pace.slice_steps)
             if not page:
                 return
             needed = [chunk for chunk in page if chunk in self._marks]
             unneeded = [] if self._is_blind else sorted(set(page).difference(needed))
             replica.chunks.sentence(needed, unneeded, grace_s)
             after = page[-1]
-            await asyncio.sleep(0)
+            await self._pace.pause()
 
     async def _mark_touched(self) -> None:
         while self._touched:

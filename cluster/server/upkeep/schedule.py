@@ -16,6 +16,7 @@ from cluster.server.serving.admission import Admission
 from cluster.server.settings import DAY_S, Settings
 from cluster.server.storage.replica import Replica
 from cluster.server.storage.space import refusing_when_full
+from cluster.server.tasks import Pace
 from cluster.server.upkeep.collection import Collection
 from cluster.server.upkeep.expiry import due_keys
 from cluster.server.upkeep.scrubbing import Scrub
@@ -57,13 +58,12 @@ class Upkeep:
 
     async def trim(self) -> None:
         before_ns = self._ago_ns(self._hurried(self._settings.trim_age_s))
-        slice_rows = self._settings.slice_rows
-        await trim(self._charter, self._replica, self._replicator, before_ns, slice_rows)
+        await trim(self._charter, self._replica, self._replicator, before_ns, Pace(self._settings))
 
     async def expire(self) -> None:
         history_ns = self._ago_ns(self._charter.volume.history_days * DAY_S)
         traces_ns = min(history_ns, self._ago_ns(self._settings.trace_life_s))
-        async for lot in due_keys(self._replica, history_ns, traces_ns, self._settings.slice_rows):
+        async for lot in due_keys(self._replica, history_ns, traces_ns, Pace(self._settings)):
             store_id = self._writer.store_id()
             record = Expire(store_id, self._host.now_ns(), lot, history_ns, traces_ns)
             await self._admission.admit_own(record)
@@ -75,7 +75,7 @@ class Upkeep:
 
     async def scrub(self) -> ScrubReport:
         replica = self._replica
-        report = await Scrub(replica, self._supply.complete, self._settings.slice_rows).run()
+        report = await Scrub(replica, self._supply.complete, self._settings).run()
         replica.amend(scrubbed_ns=self._host.now_ns(), damaged=report.needs_refill)
         for fault in report.faults:
             log.error("%s is damaged: %s", self._charter.name, fault)

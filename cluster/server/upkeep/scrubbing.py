@@ -7,6 +7,7 @@ from msgspec import DecodeError
 
 from cluster.protocol import refusals
 from cluster.protocol.control import MAX_FAULTS, ScrubReport
+from cluster.server.settings import Settings
 from cluster.server.storage.replica import Commit, Replica
 from cluster.server.tasks import Pace
 from cluster.server.upkeep.collection import held_contents
@@ -28,10 +29,10 @@ _CHUNK_COST_BYTES = 8 * 1024
 class Scrub:
     """One pass. Damaged chunks are dropped, so that they are then fetched like absent ones."""
 
-    def __init__(self, replica: Replica, repair: Repair, slice_rows: int) -> None:
+    def __init__(self, replica: Replica, repair: Repair, settings: Settings) -> None:
         self._replica = replica
         self._repair = repair
-        self._slice_rows = slice_rows
+        self._settings = settings
         self._generation = replica.generation
         self._faults: list[str] = []
         self._cursor = b""
@@ -57,8 +58,8 @@ class Scrub:
         )
 
     async def _verify_chunks(self) -> None:
-        chunks, pace, after = self._replica.chunks, Pace(_SLICE_BYTES), b""
-        while page := chunks.store.chunks(after, self._slice_rows):
+        chunks, pace, after = self._replica.chunks, Pace(self._settings, _SLICE_BYTES), b""
+        while page := chunks.store.chunks(after, self._settings.slice_rows):
             for chunk in page:
                 self._chunks += 1
                 await pace.step(_CHUNK_COST_BYTES + len(chunks.read(chunk) or b""))
@@ -66,15 +67,15 @@ class Scrub:
 
     async def _verify_rows(self) -> bool:
         """Returns whether they match the digest."""
-        replica, pace = self._replica, Pace(1)
+        replica, pace = self._replica, Pace(self._settings)
         replica.listeners.append(self._on_commit)
         try:
-            while page := list(islice(replica.rows.scan(after=self._cursor), self._slice_rows)):
+            while page := list(islice(replica.rows.scan(after=self._cursor), pace.slice_steps)):
                 self._require_same_state()
                 for key, value in page:
                     self._verify_row(key, value)
                 self._cursor = page[-1][0]
-                await pace.step()
+                await pace.pause()
         finally:
             replica.listeners.remove(self._on_commit)
         self._require_same_state()
@@ -97,7 +98,7 @@ class Scrub:
             self._report(f"row {key.hex()}, or one that it names, cannot be read: {error}")
 
     async def _verify_content(self) -> None:
-        chunks, pace = self._replica.chunks, Pace(self._slice_rows)
+        chunks, pace = self._replica.chunks, Pace(self._settings)
         for content, is_sure in held_contents(self._replica):
             if content.size and not await chunks.is_complete(content):
                 self._require_same_state()

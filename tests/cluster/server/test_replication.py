@@ -102,20 +102,17 @@ async def test_a_long_partition_takes_one_replay_during_which_records_are_admitt
         await client.send(*(client.create(f"{client.name}-{n}" + "x" * 200) for n in range(1000)))
     replica, replays, admitted = s1.replica, [], []
     replica.listeners.append(lambda commit: len(commit.log) > 50 and replays.append(commit))
-    rig.world.hop_s = lambda: 0  # virtual time stands still during a replay
     rig.topology.heal()
     resolving = asyncio.create_task(a.call(RESOLVE, OfVolume(VOLUME)))
+    await until(replica.reordering.locked)
     while not replays:
-        asyncio.get_running_loop().stall(0.0001)
-        await asyncio.sleep(0)
-        if replica.reordering.locked():
-            await a.send(record := a.create(f"during-{len(admitted)}"))
-            admitted += [] if replays else [record]
+        await a.send(record := a.create(f"during-{len(admitted)}"))
+        admitted.append(record)
     await resolving
     await rig.converge()
     assert len(replays) == 1
-    assert len(admitted) >= 2
-    assert len(s2.files()) >= 2000 + len(admitted)
+    assert len(admitted) > 10
+    assert len(s2.files()) == 2000 + len(admitted)
 
 
 @simulated
