@@ -45,15 +45,14 @@ class Keeper:
             self._on_change(self.configuration)
 
     def offer(self, configuration: Configuration) -> int:
-        """Adopts a newer one. Offering the present one again retries whatever failed in it."""
+        """Adopts it if it is newer, and returns the number in force."""
         _check(configuration)
         if self.configuration is None or configuration.number > self.number:
             with closing(_database(self._disk)) as db:
                 Table(db, "kept").write([(_KEY, msgpack.encode(configuration))])
                 db.sync()
             self.configuration = configuration
-        if configuration.number == self.number:
-            self._on_change(self.configuration)
+            self._on_change(configuration)
         return self.number
 
     def newer_than(self, number: int) -> tuple[Configuration, ...]:
@@ -63,8 +62,7 @@ class Keeper:
         """A failure does no harm: the next connection or configuration brings another try."""
         with suppress(LinkDown, Refused), refusing_when_full():
             for newer in await peer.call(NEWER_CONFIGURATION, self.number):
-                if newer.number > self.number:
-                    self.offer(newer)
+                self.offer(newer)
 
 
 def _check(configuration: Configuration) -> None:

@@ -48,7 +48,6 @@ class Reception:
         self._disk = disk
         self._tasks = tasks
         self._connections: dict[Connection, None] = {}
-        self._announced_number = 0
 
     def add_routes(self, service: Service) -> None:
         service.add(VALIDATE, self._validate)
@@ -73,11 +72,8 @@ class Reception:
         for volume in self._volumes:
             volume.replicator.on_peer_change(name)
 
-    def announce(self, configuration: Configuration) -> None:
-        """Cuts off whoever it excludes, and tells the others."""
-        if configuration.number == self._announced_number:
-            return
-        self._announced_number = configuration.number
+    def announce(self) -> None:
+        """Cuts off whoever a new configuration excludes, and tells the others."""
         for connection in [*self._connections, *self._peers.dialled()]:
             if objection := self._gate.objection(connection.peer):
                 connection.close(objection)

@@ -10,6 +10,7 @@ from cluster.protocol.caching import MAX_PAGE_ROWS
 from cluster.protocol.peers import Phase
 from cluster.server.gate import Caller, Gate
 from cluster.server.serving.bounds import require_at_most
+from cluster.server.storage.folders import DAMAGE
 from cluster.server.storage.space import refusing_when_full
 from cluster.server.volume import Volume
 from cluster.server.volumes import Volumes
@@ -71,6 +72,9 @@ class _Router:
                 if volume.is_closed:
                     raise Refused(refusals.UNAVAILABLE, unavailable) from None
                 raise
+            except DAMAGE as error:
+                volume.tasks.on_failure(error)
+                raise Refused(refusals.UNAVAILABLE, f"its copy is damaged: {error}") from error
 
         self._service.add(procedure, handle)
 

@@ -72,7 +72,7 @@ class Vice:
     def _on_configuration(self, configuration: Configuration) -> None:
         self._gate.configure(configuration)
         self._peers.configure(configuration.servers)
-        self._reception.announce(configuration)
+        self._reception.announce()
         self._volumes.configure(configuration)
 
     def _on_peer_change(self, name: str) -> None:

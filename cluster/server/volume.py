@@ -1,6 +1,7 @@
 """The parts that serve one volume, wired together."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 from cluster.host import Host
 from cluster.protocol.caching import Probed
@@ -20,9 +21,11 @@ from cluster.server.serving.content import ContentService
 from cluster.server.serving.listings import Listings
 from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
+from cluster.server.storage.space import refusing_when_full
 from cluster.server.tasks import Task, Tasks
 from cluster.server.upkeep.schedule import Upkeep
 from cluster.volume import keys
+from rpc2 import Refused
 
 
 class Volume:
@@ -62,6 +65,10 @@ class Volume:
         self.tasks.spawn(self.lifecycle.run(on_left), f"fill {name}")
         self.tasks.spawn(self.upkeep.keep_trimming(), f"trim {name}")
         self.tasks.spawn(self.upkeep.keep_tidying(), f"tidy {name}")
+        self.on_charter_change()
+        # At once, so that a new volume serves as soon as its configuration is acknowledged.
+        with suppress(Refused), refusing_when_full():
+            self.lifecycle.found_if_new()
 
     def on_charter_change(self) -> None:
         self.replicator.configure()

@@ -7,12 +7,12 @@ from pathlib import Path
 from cluster.commands import Failure
 from cluster.enrolment import EnrolmentError, Membership, load
 from cluster.host import Host
-from cluster.host.database import FormatError
 from cluster.host.lock import FolderBusy
 from cluster.server.charter import Charter
 from cluster.server.keeper import load_configuration
 from cluster.server.settings import Settings
-from cluster.server.storage.replica import Replica, stored_volumes
+from cluster.server.storage.folders import DAMAGE, stored_volumes
+from cluster.server.storage.replica import Replica
 from rpc2 import Role
 
 ADDRESS_FILE = "address"
@@ -25,7 +25,7 @@ def explaining_failures() -> Iterator[None]:
         yield
     except FolderBusy as error:
         raise Failure(f"{error}: stop that one first") from error
-    except (EnrolmentError, FormatError) as error:
+    except (EnrolmentError, *DAMAGE) as error:
         raise Failure(str(error)) from error
     except OSError as error:
         raise Failure(

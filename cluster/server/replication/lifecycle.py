@@ -44,6 +44,7 @@ class Lifecycle:
     def found_if_new(self) -> None:
         replica = self._replica
         if self._is_new():
+            replica.rows.clear()  # of an import or a founding that was not finished
             overlay = replica.overlay()
             State(overlay).found(self._charter.volume.founding_acl)
             with replica.overwriting(overlay.written, {}):

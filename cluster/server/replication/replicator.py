@@ -156,7 +156,9 @@ class Replicator:
 
     def _on_commit(self, commit: Commit) -> None:
         told, self._told = self._told, self._own_news()
-        for partner in self._members():
+        for partner in self._partners.values():
+            if partner.name not in self._charter.vsg and partner.summary is None:
+                continue
             if told != self._told:
                 partner.wake()
             elif commit.after:

@@ -83,7 +83,7 @@ class Callbacks:
             notice = Break(self._volume, urgent and _is_well_connected(connection))
             task = self._tasks.spawn(send_break(connection, notice), "break a callback")
             if notice.urgent:
-                awaited[connection] = task
+                awaited[connection] = self._tasks.spawn(_answer(connection, task), "await a client")
         return awaited
 
     def _client(self, connection: Connection) -> _Client:
@@ -131,6 +131,15 @@ def _homes(state: State, key: bytes) -> list[Fid] | None:
         if obj := obj or (trace.remains if trace else None):
             return [link.directory for link in obj.links]
     return None
+
+
+async def _answer(connection: Connection, delivery: Task) -> None:
+    """Ends with the delivery, or once a client that was never timed proves to be far away."""
+    with suppress(TimeoutError, LinkDown):
+        if connection.estimates.rtt_s is None:
+            async with asyncio.timeout(_STRONG_RTT_S):
+                await connection.ping()
+        await asyncio.wait([delivery])
 
 
 def _is_well_connected(connection: Connection) -> bool:

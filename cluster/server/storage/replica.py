@@ -13,12 +13,13 @@ from msgspec import msgpack
 from msgspec.structs import replace
 
 from cluster.content.store import CHUNK_SCHEMA
-from cluster.host import Disk, Host
+from cluster.host import Host
 from cluster.host.database import Database
 from cluster.protocol.caching import STAMP_BYTES, Position
 from cluster.protocol.peers import EPOCH_BYTES, LogEntry, Mark, Phase, Shelf, Summary, Vector
 from cluster.server.settings import Settings
 from cluster.server.storage.chunks import CONDEMNED_SCHEMA, Chunks
+from cluster.server.storage.folders import DATABASE, PACKS, folder_of
 from cluster.server.storage.journal import JOURNAL_SCHEMA, Journal, ripples
 from cluster.server.storage.log import LOG_SCHEMA, Log, Step
 from cluster.server.storage.overlay import Images, Overlay
@@ -29,9 +30,6 @@ from cluster.volume.rows import DIGEST_BYTES
 from cluster.volume.state import State
 
 FORMAT_VERSION = 1
-VOLUMES_FOLDER = "volumes"
-_DATABASE = "replica.db"
-_PACKS = "packs"
 _SCHEMA = "".join(
     (
         *map(schema_of, ("header", "rows", "staged", "salvage")),
@@ -80,10 +78,10 @@ class Replica:
         on_failure: Callable[[BaseException], None],
     ) -> None:
         folder = folder_of(volume)
-        self._db = Database(host.disk, f"{folder}/{_DATABASE}", "replica", FORMAT_VERSION, _SCHEMA)
+        self._db = Database(host.disk, f"{folder}/{DATABASE}", "replica", FORMAT_VERSION, _SCHEMA)
         self.space = Space(host.disk, settings.reserve_bytes)
         try:
-            self.chunks = Chunks(host, self._db, f"{folder}/{_PACKS}", self.space, settings)
+            self.chunks = Chunks(host, self._db, f"{folder}/{PACKS}", self.space, settings)
             self._headers = Table(self._db, "header")
             stored = self._headers.get(_HEADER_KEY)
             # A killed process may have left a commit that it had not yet synced.
@@ -265,39 +263,3 @@ class Replica:
     def _tell(self, commit: Commit) -> None:
         for listener in list(self.listeners):
             listener(commit)
-
-
-def folder_of(volume: int) -> str:
-    return f"{VOLUMES_FOLDER}/{volume}"
-
-
-def stored_volumes(disk: Disk) -> list[int]:
-    names = [name for name in disk.list(VOLUMES_FOLDER) if name.isdecimal()]
-    return [int(n) for n in names if disk.exists(f"{VOLUMES_FOLDER}/{n}/{_DATABASE}")]
-
-
-def erase(disk: Disk, volume: int) -> None:
-    """The database goes first: without it, what a crash leaves of the rest counts for nothing."""
-    folder = folder_of(volume)
-    if disk.exists(f"{folder}/{_DATABASE}"):
-        disk.remove(f"{folder}/{_DATABASE}")
-        disk.sync_folder(folder)
-    for name in _files_in(disk, folder):
-        disk.remove(f"{folder}/{name}")
-    disk.sync_folder(f"{folder}/{_PACKS}")
-    disk.sync_folder(folder)
-
-
-def set_aside(disk: Disk, volume: int, label: str) -> str:
-    """Moves a replica that cannot be opened to where a person can find it, and says where."""
-    folder, refuge = folder_of(volume), f"damaged/{volume}-{label}"
-    for name in sorted(_files_in(disk, folder), key=lambda name: name == _DATABASE):
-        disk.rename(f"{folder}/{name}", f"{refuge}/{name}")
-    for changed in (f"{refuge}/{_PACKS}", refuge, f"{folder}/{_PACKS}", folder):
-        disk.sync_folder(changed)
-    return refuge
-
-
-def _files_in(disk: Disk, folder: str) -> list[str]:
-    packs = [f"{_PACKS}/{name}" for name in disk.list(f"{folder}/{_PACKS}")]
-    return packs + [name for name in disk.list(folder) if name != _PACKS]

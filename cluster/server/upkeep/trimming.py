@@ -1,6 +1,5 @@
 """Dropping the entries that no replica will ever need, or need to undo."""
 
-
 from cluster.server.charter import Charter
 from cluster.server.replication.replicator import Replicator
 from cluster.server.replication.standing import trim_limits

@@ -222,8 +222,10 @@ class Rig:
         for server in self.servers if only is None else only:
             if server.vice:
                 control = await self.control(server)
-                await control.call(CONFIGURE, self.configuration)
-                control.connection.close()
+                try:
+                    await control.call(CONFIGURE, self.configuration)
+                finally:
+                    control.connection.close()
 
     async def set_vsg(self, *members, only=None):
         volume = self.configuration.volumes[0]

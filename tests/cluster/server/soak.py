@@ -47,6 +47,7 @@ class Soak:
             scrub_period_s=rng.choice([15, 1000]),
         )
         await rig.launch(4, rng.choice([1, 2, 3]), settings, history_days=rng.choice([0, 30]))
+        self.backups = {server: server.disk.clone() for server in rig.servers}
         work = [self.write(Identity(Role.DEVICE, f"laptop-{n}", "user-1")) for n in range(2)]
         work += [self.write(Identity(Role.CONTROL, "admin")), self.watch()]
         async with asyncio.TaskGroup() as group:
@@ -75,7 +76,7 @@ class Soak:
         rng, rig = self.rng, self.rig
         server = rng.choice(rig.servers)
         fault = rng.choice(
-            [*["separate", "heal", "crash", "members", "back up"] * 2, "wipe", "roll back", "fill"]
+            [*["separate", "heal", "crash", "members", "back up", "roll back"] * 2, "wipe", "fill"]
         )
         self.trace.append((round(asyncio.get_running_loop().time(), 3), fault, server.name))
         if fault == "separate":
@@ -84,7 +85,6 @@ class Soak:
         elif fault == "heal":
             rig.topology.heal()
         elif fault == "crash":
-            server.disk.capacity_bytes = None
             await server.crash(power_cut=rng.random() < 0.7)
             await server.start()
         elif fault == "members":
@@ -99,13 +99,13 @@ class Soak:
             is_full = server.disk.capacity_bytes is not None
             room = rng.choice([1.0, 1.1, 1.2])
             server.disk.capacity_bytes = None if is_full else int(server.disk.used_bytes() * room)
-        elif fault == "wipe" or server in self.backups:
+        else:
             await self.destroy(server, self.backups[server].clone() if fault != "wipe" else None)
 
     async def destroy(self, server, backup):
         others = [s.replica for s in self.rig.servers if s is not server and s.replica]
         survivors = [replica for replica in others if replica.header.phase is Phase.WHOLE]
-        if not any(s.is_whole for s in self.rig.members if s is not server):
+        if not survivors:
             return
         self.acknowledged = {
             store_id: record
