@@ -71,7 +71,6 @@ class Demo:
         self._output = self.folder.with_name(f"{self.folder.name}.out")
 
     def __enter__(self):
-        (self.folder / "demo.json").unlink(missing_ok=True)
         with self._output.open("w") as output:
             self.process = subprocess.Popen(
                 list(map(str, self._command)),

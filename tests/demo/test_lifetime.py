@@ -27,11 +27,10 @@ def test_however_it_ends_nothing_is_left_and_the_next_run_finds_the_data(start_d
         (mount / number.name).write_text("kept")
         processes = descendants(demo.process.pid)
         demo.process.send_signal(number)
-        status = demo.process.wait(PATIENCE_S)
-        if number == signal.SIGINT:
-            assert (status, (demo.folder / "demo.json").exists()) == (0, False)
+        assert demo.process.wait(PATIENCE_S) == (0 if number == signal.SIGINT else -number)
         eventually(lambda processes=processes: not any(map(is_running, processes)))
         assert not is_mounted(mount)
+        assert not (demo.folder / "demo.json").exists()
         assert "no demo is ready" in demo.order("heal", check=False).stderr
         demo = start_demo(*options)
         if "--direct" in options:
@@ -48,7 +47,8 @@ def test_a_signal_during_start_up_stops_it_cleanly(tmp_path):
     command = [*CODETTA, "demo", "--dir", str(tmp_path), "--port", "0", "--laptops", "0"]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         try:
-            processes = eventually(lambda: descendants(process.pid))
+            eventually((tmp_path / "state" / "admin" / "site.json").exists)
+            processes = descendants(process.pid)
         finally:
             process.terminate()
         assert (process.wait(PATIENCE_S), process.stderr.read()) == (0, b"")
@@ -73,6 +73,14 @@ def test_a_busy_port_is_named(tmp_path):
         done = run([*CODETTA, "demo", "--dir", tmp_path, "--port", port], check=False)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert f"port {port}: address already in use; try --port 0" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["plan.json", "demo.json"])
+def test_somebody_elses_file_is_not_overwritten(tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    done = run([*CODETTA, "demo", "--dir", tmp_path, "--port", 0], check=False)
+    assert "choose another --dir" in done.stderr
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [(name, "{}")]
 
 
 @pytest.mark.parametrize(

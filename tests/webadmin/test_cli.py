@@ -92,13 +92,21 @@ def test_the_migrations_match_the_models(state):
     assert "No changes" in manage(state, "makemigrations", "--check", "--dry-run")
 
 
-def test_serve_runs_scheduled_work_and_stops_on_a_signal(state):
+def test_serve_runs_schedules_and_jobs_and_stops_on_a_signal(state):
     url = f"http://127.0.0.1:{free_port()}"
     codetta(state, "init", "--url", url)
     with serving(state, url, "serve") as process:
         with closing(sqlite3.connect(state / "admin.sqlite3", timeout=PATIENCE_S)) as database:
             database.executescript("DELETE FROM inventory_publication")
             eventually(lambda: database.execute("SELECT * FROM inventory_publication").fetchall())
+            script = (
+                "from webadmin.jobs.lifecycle import Job, sweep;"
+                "Job.objects.create(kind='of-a-newer-release'); sweep()"
+            )
+            manage(state, "shell", "--no-imports", "-c", script)
+            failed = "SELECT error FROM jobs_job WHERE state = 'failed'"
+            ((error,),) = eventually(lambda: database.execute(failed).fetchall())
+            assert "No job is of kind 'of-a-newer-release'" in error
         parts = children(process.pid)
         process.send_signal(signal.SIGINT)
         assert process.wait(PATIENCE_S) == 0

@@ -12,7 +12,7 @@ class ListPage(SingleTableMixin, FilterView):
     """A filtered, sorted, paged table. Set `queryset`, `table_class` and `filterset_class`."""
 
     template_name = "core/list.html"
-    paginate_by = 50
+    table_pagination = {"per_page": 50}
     title = ""
     empty_text = ""
     """Says what to do next."""

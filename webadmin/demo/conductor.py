@@ -45,7 +45,6 @@ class Conductor:
             self._links.close()
 
     async def _play(self, on_ready: Callable[[Ensemble], None]) -> None:
-        self._ensemble.withdraw_summary()  # that of a run which was killed
         await self._links.open()
         await self._ensemble.start_all()
         with closing(await asyncio.start_unix_server(self._accept, sock=self._bind())):

@@ -49,7 +49,7 @@ class Ensemble:
         await self.admin.poll()
 
     async def stop_all(self) -> None:
-        self.withdraw_summary()
+        (self._folder / SUMMARY_NAME).unlink(missing_ok=True)
         await asyncio.gather(self.admin.stop(), *(laptop.stop() for laptop in self.laptops))
         await asyncio.gather(*(server.stop() for server in self.servers))
 
@@ -100,9 +100,6 @@ class Ensemble:
         }
         text = msgspec.json.format(msgspec.json.encode(summary)) + b"\n"
         write_private(self._folder / SUMMARY_NAME, text)
-
-    def withdraw_summary(self) -> None:
-        (self._folder / SUMMARY_NAME).unlink(missing_ok=True)
 
     async def _mount(self, laptop: Laptop) -> None:
         try:

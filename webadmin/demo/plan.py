@@ -23,15 +23,13 @@ class Plan(msgspec.Struct):
     That tells the emulator who is dialling, and lets demos run side by side on fixed ports.
     """
 
+    subnet: str
+    admin_password: str
     server_count: int = 3
     laptop_count: int = 2
     port: int = 8000
     is_direct: bool = False
     is_shared: bool = False
-    subnet: str = msgspec.field(
-        default_factory=lambda: f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"
-    )
-    admin_password: str = msgspec.field(default_factory=lambda: secrets.token_hex(8))
     version: int = _VERSION
 
     @property
@@ -88,6 +86,11 @@ def log_of(folder: Path, name: str) -> Path:
 
 def mount_of(folder: Path, laptop: str) -> Path:
     return folder / laptop
+
+
+def new_plan() -> Plan:
+    subnet = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"
+    return Plan(subnet, admin_password=secrets.token_hex(8))
 
 
 def load_plan(folder: Path) -> Plan | None:
