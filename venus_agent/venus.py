@@ -63,7 +63,7 @@ class Venus:
         self.publisher = publisher = Publisher(cache, nodes, host, settings, tasks)
         handles = Handles(cache, nodes, publisher, host, settings)
         names = NameOperations(nodes, handles, publisher, cache.room, host)
-        attributes = AttributeOperations(handles, cache.room, host, settings)
+        attributes = AttributeOperations(nodes, handles, cache.room, host, settings)
         browser = Browser(nodes, volumes)
         self.files = Files(nodes, volumes, servers, browser, names, attributes, handles, cache.room)
         cache.evictor.fallbacks.append(self._outdated_copies_of)

@@ -65,12 +65,14 @@ class Recorder:
         mode: int,
         fid: Fid | None = None,
         position: int | None = None,
+        time_ns: int = 0,
         **fields: Any,
     ) -> Fid:
-        """`fields` are those of `Create`."""
+        """`fields` are those of `Create`. `time_ns` is for a change that was made earlier."""
+        time_ns = time_ns or self._now_ns()
         fid = fid or self.writer.fid()
         replaces = self.vacancies.take(place)
-        record = Create(self.writer.store_id(), self._now_ns(), place, fid, kind, mode, **fields)
+        record = Create(self.writer.store_id(), time_ns, place, fid, kind, mode, **fields)
         if kind is Kind.FILE and replaces:
             record = replace(record, replaces=replaces)
         with self._db:
@@ -96,10 +98,11 @@ class Recorder:
         mtime_ns: int,
         beside: tuple[Content, ...] = (),
         position: int | None = None,
+        time_ns: int = 0,
     ) -> None:
         """`base` is the version that the writer started from, whatever has arrived since."""
-        store_id = self.writer.store_id()
-        record = Store(store_id, self._now_ns(), Seen.of(base, place), content, mtime_ns, beside)
+        store_id, time_ns = self.writer.store_id(), time_ns or self._now_ns()
+        record = Store(store_id, time_ns, Seen.of(base, place), content, mtime_ns, beside)
         with self._db:
             current = self._tree.object(base.fid)
             if current is None and not self._tree.listed(place.directory):

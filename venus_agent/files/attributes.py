@@ -17,7 +17,7 @@ from venus_agent.cache.room import Room
 from venus_agent.errors import error
 from venus_agent.files.access import quiet, require
 from venus_agent.files.handles import Handles
-from venus_agent.files.nodes import Life, Node
+from venus_agent.files.nodes import Life, Node, Nodes
 from venus_agent.settings import Settings
 from venus_agent.vfs import AttributeChanges, Attributes
 
@@ -36,7 +36,10 @@ _LATEST_NS = (1 << 63) - 1
 
 
 class AttributeOperations:
-    def __init__(self, handles: Handles, room: Room, host: Host, settings: Settings) -> None:
+    def __init__(
+        self, nodes: Nodes, handles: Handles, room: Room, host: Host, settings: Settings
+    ) -> None:
+        self._nodes = nodes
         self._handles = handles
         self._room = room
         self._now_ns = host.now_ns
@@ -58,6 +61,11 @@ class AttributeOperations:
                 size, mtime_ns = file.base.content.size, file.base.mtime_ns
         elif obj.kind is Kind.DIRECTORY:
             size, nlink = 4096, nlink and max(obj.subdirectories, 0) + 2
+            if unborn := self._nodes.unborn_in(node.volume.id, node.fid):
+                # A file with no record yet has changed its directory all the same.
+                created_ns = next(reversed(unborn.values())).object().ctime_ns
+                if created_ns > ctime_ns:
+                    mtime_ns = ctime_ns = created_ns
         elif obj.kind is Kind.SYMLINK:
             size = len(obj.target)
         uid, gid = self._owner or (obj.uid, obj.gid)
@@ -88,8 +96,13 @@ class AttributeOperations:
             self._resize(node, size, handle)
         if node.file and node.file.draft and "mtime_ns" in fields:
             node.file.draft.mark(Event.TOUCH, mtime_ns=fields.pop("mtime_ns"))
+            node.file.draft.changed_ns = self._now_ns()
         if fields:
             self._set(node, fields)
+        if "mtime_ns" in fields:
+            for child in (self._nodes.unborn_in(node.volume.id, node.fid) or {}).values():
+                assert child.file
+                child.file.directory_mtime_ns = fields["mtime_ns"]
         return self.of(node)
 
     def get_xattr(self, node: Node, name: bytes) -> bytes:

@@ -66,6 +66,8 @@ class OpenFile:
     """It had unsaved writes when another laptop removed it."""
     opened_at: Place | None = None
     read_ahead_to: int = 0
+    directory_mtime_ns: int | None = None
+    """What a program gave the directory of an unborn file, whose record must not undo that."""
 
 
 @dataclass(slots=True, eq=False)

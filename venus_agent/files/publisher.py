@@ -229,9 +229,9 @@ class Publisher:
                 left = replace(file.base, content=content, mtime_ns=draft.mtime_ns)
                 self._cache.trash.add(volume.id, volume.tree.path(node.place), left)
             elif node.life is Life.UNBORN:
-                self._create(node, content, draft.mtime_ns, position)
+                self._create(node, content, draft, position)
             else:
-                self._store(node, content, draft.mtime_ns, position)
+                self._store(node, content, draft, position)
             self._cache.drafts.end(draft)
         self._cache.drafts.recycle(draft)
         file.draft, file.is_interrupted = None, False
@@ -241,27 +241,34 @@ class Publisher:
             self._nodes.link(node)
             self._cache.evictor.used(volume.id, node.fid)
         else:
-            self._nodes.detach(node, Life.REMOVED, file.base)
+            left = replace(node.private or file.base, content=content, mtime_ns=draft.mtime_ns)
+            self._nodes.detach(node, Life.REMOVED, left)
 
-    def _create(self, node: Node, content: Content, mtime_ns: int, position: int | None) -> None:
-        obj = node.object()
-        node.volume.recorder.create(
+    def _create(self, node: Node, content: Content, draft: Draft, position: int | None) -> None:
+        """The record bears the time of the last write, so that publishing changes no `stat`."""
+        obj, volume = node.object(), node.volume
+        directory = volume.tree.object(node.place.directory)
+        volume.recorder.create(
             node.place,
             Kind.FILE,
             obj.mode,
             obj.fid,
             position,
+            max(obj.ctime_ns, draft.changed_ns, directory.ctime_ns if directory else 0),
             uid=obj.uid,
             gid=obj.gid,
             content=content,
-            mtime_ns=mtime_ns,
+            mtime_ns=draft.mtime_ns,
             atime_ns=obj.atime_ns,
             xattrs=obj.xattrs,
             beside=self._beside(node, node.place) if database_of(node.place) else (),
         )
+        if directory and directory.mtime_ns == _file(node).directory_mtime_ns:
+            place = volume.tree.place_of(directory)
+            volume.recorder.set_attributes(directory, place, mtime_ns=directory.mtime_ns)
 
-    def _store(self, node: Node, content: Content, mtime_ns: int, position: int | None) -> None:
-        file, volume = _file(node), node.volume
+    def _store(self, node: Node, content: Content, draft: Draft, position: int | None) -> None:
+        file, volume, mtime_ns = _file(node), node.volume, draft.mtime_ns
         current = volume.tree.object(node.fid)
         place = (
             volume.tree.place_of(current, node.place) if current else file.opened_at or node.place
@@ -271,8 +278,9 @@ class Publisher:
             volume.recorder.set_attributes(current, place, mtime_ns=mtime_ns)
         else:
             base = replace(file.base, mode=current.mode) if current else file.base
+            time_ns = max((current or base).ctime_ns, draft.changed_ns)
             volume.recorder.store(
-                base, place, content, mtime_ns, self._beside(node, place), position
+                base, place, content, mtime_ns, self._beside(node, place), position, time_ns
             )
 
     def _beside(self, node: Node, place: Place) -> tuple[Content, ...]:

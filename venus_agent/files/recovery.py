@@ -32,8 +32,8 @@ def _node_of(draft: Draft, volume: Volume, nodes: Nodes) -> Node:
             nodes.conceive(node, draft.object)
             return node
         life = Life.UNLINKED
-    elif volume.tree.object(fid) and nodes.current(volume.id, fid) is None:
-        return nodes.node_for(volume, fid, place)
+    elif (obj := volume.tree.object(fid)) and nodes.current(volume.id, fid) is None:
+        return nodes.node_for(volume, fid, volume.tree.place_of(obj, place))
     else:
         life = Life.REMOVED
     node = nodes.add(volume, fid, place)
