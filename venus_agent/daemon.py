@@ -4,8 +4,8 @@ import asyncio
 import logging
 import os
 import signal
-from collections.abc import Callable
-from contextlib import AsyncExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
 from pathlib import Path
 
 from cluster import enrolment
@@ -16,12 +16,15 @@ from venus_agent import kernel
 from venus_agent.control.basics import Basics
 from venus_agent.control.messages.basics import UNMOUNT
 from venus_agent.control.server import ControlServer, Note
+from venus_agent.control.wire import MOUNT_NOTE
 from venus_agent.errors import CommandError
 from venus_agent.renewal import Renewal
 from venus_agent.settings import Settings
 from venus_agent.venus import Venus
 
 log = logging.getLogger(__name__)
+
+_LAST_WRITES_S = 5.0
 
 
 async def serve(
@@ -41,11 +44,16 @@ async def serve(
         stopping.set()
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     async with AsyncExitStack() as stack:
         stack.enter_context(lock_folder(state, "Venus"))
+        control = ControlServer(state)
+        stack.push_async_callback(control.stop)
+        control.listen()
         session = await kernel.mount(folder, shared=settings.owner is None)
         try:
+            stack.enter_context(_noted(state, folder))
             network = TlsNetwork(membership.credentials)
             identity, contacts = membership.identity, membership.servers
             venus = Venus(
@@ -59,7 +67,6 @@ async def serve(
         session.serve(venus.files)
         await session.ready()
 
-        control = ControlServer(state)
         control.add(UNMOUNT, unmount)
         _add_features(venus, os.fsencode(folder), control)
         Renewal(venus, network, state, membership)
@@ -71,10 +78,31 @@ async def serve(
         unmounted = asyncio.create_task(session.wait_closed())
         unmounted.add_done_callback(lambda _: stopping.set())
         await stopping.wait()
+        await _collect_mapped_writes(venus)
     if failures:
         raise CommandError(
             f"Venus stopped after an internal error ({failures[0]!r}); unsent work is kept"
         )
+
+
+@contextmanager
+def _noted(state: Path, folder: Path) -> Iterator[None]:
+    """Lets `venus unmount` find what a kill has left behind. A full disk must not stop a mount."""
+    note = state / MOUNT_NOTE
+    with suppress(OSError):
+        note.write_bytes(os.fsencode(folder))
+    yield
+    note.unlink(missing_ok=True)
+
+
+async def _collect_mapped_writes(venus: Venus) -> None:
+    """The kernel writes a mapped page out before dropping it, but not before an unmount."""
+    for node in venus.nodes.open.values():
+        if node.file and node.file.writers:
+            venus.kernel.invalidate_node(node.id, content=True)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(_LAST_WRITES_S):
+            await venus.kernel.settle()
 
 
 def _add_features(venus: Venus, mount: bytes, control: ControlServer) -> None:

@@ -46,7 +46,8 @@ class Renewal:
             log.info("the certificate could not be renewed: %s", failure)
             return pause_s
         self._network.credentials = self._membership.credentials
-        for name in expired:
-            if (link := servers.links.get(name)) and link.connection:
+        # A server judges a connection by the certificate that opened it, which will expire.
+        for link in list(servers.links.values()):
+            if link.connection:
                 link.connection.close("the certificate was renewed")
         return pause_s

@@ -31,7 +31,7 @@ def status(venus: Venus, mount: bytes) -> basics.Status:
         venus.identity.user,
         mount,
         [_volume_status(volume) for volume in venus.volumes],
-        list(_server_statuses(venus)),
+        list(servers(venus)),
         basics.CacheStatus(room.used_bytes, room.limit_bytes),
         list(_notices(venus)),
     )
@@ -105,22 +105,22 @@ def _volume_status(volume: Volume) -> basics.VolumeStatus:
     )
 
 
-def _server_statuses(venus: Venus) -> Iterator[basics.ServerStatus]:
-    servers = venus.servers
+def servers(venus: Venus) -> Iterator[basics.ServerStatus]:
+    known = venus.servers
     names = dict.fromkeys(
         name for volume in venus.volumes for name in volume.attachment.location.vsg
     )
-    for name in names or servers.links:
-        link = servers.links.get(name)
+    for name in names or known.links:
+        link = known.links.get(name)
         estimates = link.estimates if link else None
         rate_bps = estimates and (estimates.send_bps or estimates.receive_bps)
         rtt_s = estimates.rtt_s if estimates else None
         yield basics.ServerStatus(
             name,
-            servers.connection(name) is not None,
+            known.connection(name) is not None,
             round(rate_bps) if rate_bps else None,
             None if rtt_s is None else round(rtt_s * 1000, 1),
-            str(servers.refusals.get(name) or (link.last_error if link else "")),
+            str(known.refusals.get(name) or (link.last_error if link else "")),
         )
 
 

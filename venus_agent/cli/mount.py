@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -49,8 +50,9 @@ def command(
     # The folder itself is not looked at: it may be the dead mount of a Venus that was killed.
     given = Path(os.path.abspath(folder))
     mount = given.resolve() if os.path.islink(given) else given.parent.resolve() / given.name
-    if client.state.resolve().is_relative_to(mount):
-        raise Failure(f"the state folder {client.state} would be hidden by a mount at {mount}")
+    for needed in client.state, Path(sys.prefix), Path(__file__).parent:
+        if needed.resolve().is_relative_to(mount):
+            raise Failure(f"a mount at {mount} would hide {needed}: choose an empty folder")
     if foreground:
         _serve(client.state, mount, cache_size, shared, ready_fd)
     else:
@@ -107,10 +109,12 @@ def _serve(state: Path, mount: Path, cache_bytes: int, shared: bool, ready_fd: i
     except (CommandError, EnrolmentError, FolderBusy, FormatError, MountError, OSError) as error:
         tell(printable(str(error)).encode())
         raise Failure(str(error)) from None
+    except Exception as error:  # in the background, only the log can show it
+        logging.getLogger(__name__).critical("Venus stops after an internal error", exc_info=error)
+        raise Failure(f"Venus stopped after an internal error: see {state}/venus.log") from None
 
 
 def _log_to(state: Path) -> None:
-    import logging
     from logging.handlers import RotatingFileHandler
 
     terminal = logging.StreamHandler()

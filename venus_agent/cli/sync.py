@@ -1,10 +1,13 @@
+import math
 import sys
 
 import click
 
 from cluster.commands import humane_size, plural
-from venus_agent.control.client import Client
+from venus_agent.control.client import SILENCE_S, Client
 from venus_agent.control.messages.basics import SYNC, Progress, Sync
+
+_MIN_PATIENCE_S = 5.0
 
 
 @click.command("sync", epilog="Example: venus sync --timeout 60")
@@ -12,6 +15,8 @@ from venus_agent.control.messages.basics import SYNC, Progress, Sync
 @click.pass_obj
 def command(client: Client, timeout: float | None) -> None:
     """Send all unsent work now, and take in what others have changed."""
+    if timeout is not None and not math.isfinite(timeout):
+        raise click.BadParameter("it is not a number of seconds", param_hint="--timeout")
 
     def show(progress: Progress) -> None:
         if sys.stderr.isatty():
@@ -21,8 +26,10 @@ def command(client: Client, timeout: float | None) -> None:
                 f"\r\033[K{left if progress.pending_records else 'checking'}", nl=False, err=True
             )
 
+    # Venus keeps the time, unless it is paused.
+    patience_s = SILENCE_S if timeout is None else min(timeout + _MIN_PATIENCE_S, SILENCE_S)
     try:
-        client.ask(SYNC, Sync(timeout), show, Progress)
+        client.ask(SYNC, Sync(timeout), show, Progress, patience_s)
     finally:
         if sys.stderr.isatty():
             click.echo("\r\033[K", nl=False, err=True)

@@ -56,7 +56,14 @@ class Basics:
             work.cancel()
         if shortfalls := work.result():
             reasons = "; ".join(f"{each.volume}: {each.reason}" for each in shortfalls)
-            raise CommandError(f"{reasons}. Nothing is lost: see `venus status`")
+            raise CommandError(f"{reasons}{self._obstacle()}. Nothing is lost: see `venus status`")
+
+    def _obstacle(self) -> str:
+        """Why the first server is out of reach, if all are."""
+        servers = list(status.servers(self._venus))
+        if any(server.reachable for server in servers):
+            return ""
+        return next((f" ({server.name}: {server.error})" for server in servers if server.error), "")
 
     def _progress(self) -> basics.Progress:
         logs = [volume.local.log for volume in self._venus.volumes]

@@ -6,14 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from msgspec import Raw, msgpack
+from msgspec import DecodeError, Raw, ValidationError, msgpack
 
 from cluster.commands import Failure, printable
 from venus_agent.control import wire
 from venus_agent.control.messages.basics import WHERE
 from venus_agent.control.wire import Answer, Command, Kind, Rep, Req, Request
 
-_SILENCE_S = 30.0
+SILENCE_S = 30.0
 
 
 class NotRunning(Failure):
@@ -30,7 +30,7 @@ class Client:
         request: Req,
         on_note: Callable[[Any], None] | None = None,
         note_type: Any = Any,
-        patience_s: float | None = _SILENCE_S,
+        patience_s: float | None = SILENCE_S,
     ) -> Rep:
         """`patience_s` bounds each silence. Give None for work that takes as long as it takes."""
         body = Raw(msgpack.encode(request))
@@ -48,8 +48,10 @@ class Client:
                         on_note(msgpack.decode(answer.body, type=note_type))
             except TimeoutError:
                 raise Failure(f"Venus does not answer: see {self.state / 'venus.log'}") from None
-            except ConnectionResetError:
-                pass
+            except ValidationError:
+                raise Failure(wire.OTHER_RELEASE) from None
+            except (ConnectionError, DecodeError):
+                pass  # it was killed in mid-answer
         raise Failure(f"Venus stopped before it had answered: see {self.state / 'venus.log'}")
 
     def inside(self, path: str) -> bytes:
@@ -71,7 +73,7 @@ class Client:
 
     def _connect(self) -> socket.socket:
         connection = socket.socket(socket.AF_UNIX)
-        connection.settimeout(_SILENCE_S)
+        connection.settimeout(SILENCE_S)
         try:
             with wire.socket_path(self.state) as path:
                 connection.connect(path)

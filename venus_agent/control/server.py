@@ -27,6 +27,7 @@ class ControlServer:
         self._state = state
         self._handlers: dict[str, tuple[type[Any], Callable[[Any, Note], Awaitable[Any]]]] = {}
         self._conversations: set[asyncio.Task[Any]] = set()
+        self._listener = socket.socket(socket.AF_UNIX)
         self._server: asyncio.Server | None = None
 
     def add(
@@ -34,18 +35,23 @@ class ControlServer:
     ) -> None:
         self._handlers[command.name] = command.request_type, handler
 
-    async def start(self) -> None:
+    def listen(self) -> None:
+        """From now on a command waits for `start`, and is not told that no Venus is running."""
         with wire.socket_path(self._state) as path:
             with suppress(FileNotFoundError):
                 os.unlink(path)
-            listener = socket.socket(socket.AF_UNIX)
-            listener.bind(path)
+            self._listener.bind(path)
             os.chmod(path, 0o600)
-        self._server = await asyncio.start_unix_server(self._converse, sock=listener)
+        self._listener.listen()
+
+    async def start(self) -> None:
+        self._server = await asyncio.start_unix_server(self._converse, sock=self._listener)
 
     async def stop(self) -> None:
         if self._server:
             self._server.close()
+        else:
+            self._listener.close()
         for conversation in self._conversations:
             conversation.cancel()
         await asyncio.gather(*self._conversations, return_exceptions=True)
@@ -76,9 +82,7 @@ class ControlServer:
         try:
             request = msgpack.decode(encoded, type=Request)
             if request.version != wire.VERSION or request.command not in self._handlers:
-                raise CommandError(
-                    "the running Venus is of another release: unmount and mount again"
-                )
+                raise CommandError(wire.OTHER_RELEASE)
             request_type, handler = self._handlers[request.command]
             return Kind.REPLY, await handler(msgpack.decode(request.body, type=request_type), note)
         except (CommandError, DecodeError, LinkDown, Refused) as failure:

@@ -15,6 +15,10 @@ Rep = TypeVar("Rep")
 VERSION = 1
 LENGTH_BYTES = 4
 MAX_REQUEST_BYTES = 64 * 1024 * 1024
+OTHER_RELEASE = "the running Venus is of another release: unmount and mount again"
+
+MOUNT_NOTE = "mounted-at"
+"""A file in the state folder with the mount's path. It outlives a Venus that is killed."""
 
 
 class Command(Generic[Req, Rep]):
