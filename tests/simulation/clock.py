@@ -3,6 +3,8 @@
 import asyncio
 import math
 
+_MAX_TURNS_AT_ONCE = 1_000_000
+
 
 class Deadlock(RuntimeError):
     """Every task waits, and nothing is scheduled that could wake one."""
@@ -17,6 +19,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         super().__init__()
         self.limit_s = limit_s
         self._now_s = 0.0
+        self._turns = 0
         self._selector = self  # the base class sleeps by calling `_selector.select`
 
     def time(self):
@@ -29,6 +32,9 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def select(self, timeout_s):
         if timeout_s is None:
             raise Deadlock(self._describe("every task waits"))
+        self._turns = 0 if timeout_s else self._turns + 1
+        if self._turns == _MAX_TURNS_AT_ONCE:
+            raise OutOfTime(self._describe("tasks spin and no time passes"))
         if timeout_s > 0:
             if self._scheduled[0].when() > self.limit_s:
                 self.limit_s = math.inf  # so that the tasks can still be wound up

@@ -115,6 +115,8 @@ class SimDisk:
 
     def __init__(self, rng: random.Random, capacity_bytes: int | None = None):
         self.capacity_bytes = capacity_bytes
+        self.latency_s = 0.0
+        """Work that is handed to a thread, such as a sync, takes up to this long."""
         self._rng = rng
         self._names = {}
         self._durable_names = {}
@@ -206,6 +208,7 @@ class SimDisk:
             return {name: copies[inode] for name, inode in names.items()}
 
         disk = SimDisk(self._rng, self.capacity_bytes)
+        disk.latency_s = self.latency_s
         disk._names = copied(self._names)
         disk._durable_names = copied(self._durable_names)
         disk._unsynced_names = [copied(change) for change in self._unsynced_names]
@@ -217,6 +220,7 @@ class SimDisk:
 
     def _holding(self, names):
         disk = SimDisk(self._rng, self.capacity_bytes)
+        disk.latency_s = self.latency_s
         disk._names, disk._durable_names = names, dict(names)
         return disk
 
@@ -348,7 +352,8 @@ def sim_host(disk: SimDisk, rng: random.Random, skew_ns: int = 0) -> Host:
         return START_NS + skew_ns + round(elapsed_s * 1e9)
 
     async def offload(call):
-        await asyncio.sleep(0)  # other tasks run meanwhile, as they would beside a thread
+        # Other tasks run meanwhile, as they would beside a thread.
+        await asyncio.sleep(disk.latency_s and disk.latency_s * rng.random())
         return call()
 
     return Host(disk, rng, now_ns, offload)

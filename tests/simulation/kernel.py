@@ -141,6 +141,13 @@ class Kernel:
             opened = await patiently(lambda: self.fs.open(node, flags, CALLER))
         return Descriptor(self, node, opened.handle)
 
+    async def node(self, path):
+        return await self._node(path)
+
+    async def open_node(self, node, flags):
+        opened = await patiently(lambda: self.fs.open(node, flags, CALLER))
+        return Descriptor(self, node, opened.handle)
+
     async def read(self, path):
         file = await self.open(path)
         try:

@@ -25,6 +25,7 @@ class Laptop:
 
     def __init__(self, rig, name, user="user-1", settings=SETTINGS, skew_ns=0):
         self.name = name
+        """On the network. A clone has its own, and the identity of its original."""
         self.identity = Identity(Role.DEVICE, name, user)
         self.settings = settings
         self.skew_ns = skew_ns
@@ -50,7 +51,7 @@ class Laptop:
     def start(self):
         rig = self._rig
         self.kernel = Kernel()
-        self._network = rig.world.network(self.identity)
+        self._network = rig.world.network(self.identity, self.name)
         host = sim_host(self.disk, rig.rng, self.skew_ns)
         contacts = rig.configuration.servers
         self.venus = Venus(
