@@ -23,6 +23,9 @@ class Settings:
     whole_file_bytes: int = 2 * MIB
     """A larger file can be read before it has all arrived."""
     trash_files: int = 50_000
+    cache_objects: int = 500_000
+    """Beyond this many, the names that nothing cached depends on are forgotten."""
+    hoard_walk_s: float = 600.0
 
     batch_records: int = 500
     retry_s: float = 30.0

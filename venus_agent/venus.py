@@ -12,6 +12,7 @@ from cluster.volume.records import Origin
 from rpc2 import Identity, LinkDown, Network, Refused
 from venus_agent.cache.conflicts import Listener
 from venus_agent.cache.lineage import trim_lineage
+from venus_agent.cache.pruning import prune
 from venus_agent.cache.store import Cache
 from venus_agent.files.attributes import AttributeOperations
 from venus_agent.files.browsing import Browser
@@ -21,6 +22,9 @@ from venus_agent.files.names import NameOperations
 from venus_agent.files.nodes import Nodes
 from venus_agent.files.publisher import Publisher
 from venus_agent.files.recovery import recover_drafts
+from venus_agent.hoard.database import HoardDatabase
+from venus_agent.hoard.misses import Misses
+from venus_agent.hoard.walker import Walker
 from venus_agent.local import LocalVolume
 from venus_agent.remote.servers import Servers
 from venus_agent.settings import Settings
@@ -60,6 +64,9 @@ class Venus:
         self.servers = servers = Servers(host, network, cache.database, tasks, contacts)
         self.nodes = nodes = Nodes(kernel)
         self.volumes = volumes = Volumes(cache.database, servers, self._make_volume)
+        self.misses = Misses(host, cache.database, volumes.path)
+        self.hoard = HoardDatabase(cache.database)
+        self.walker = Walker(self.hoard, volumes, cache, settings, servers.changed)
         self.publisher = publisher = Publisher(cache, nodes, host, settings, tasks)
         handles = Handles(cache, nodes, publisher, host, settings)
         names = NameOperations(nodes, handles, publisher, cache.room, host)
@@ -75,9 +82,12 @@ class Venus:
         self.servers.changed.fire()
         self.tasks.spawn(Worker("saving the cache", self._checkpoint).run())
         self.tasks.spawn(Worker("tidying the cache", self._tidy).run())
+        self.tasks.spawn(Worker("pruning the cache", self._prune).run())
+        self.tasks.spawn(self.walker.worker.run())
 
     async def stop(self) -> None:
         await self.publisher.idle()
+        self.misses.save()
         self.servers.stop()
         await self.tasks.stop()
         with suppress(OSError):
@@ -101,7 +111,7 @@ class Venus:
     def _make_volume(self, id: int) -> Volume:
         origin = Origin(self.identity.user, self.identity.name)
         local = LocalVolume(id, self.host, origin, self.cache, self.nodes, self.conflict_listeners)
-        volume = Volume(local, self.servers, self.host, self.settings, self.tasks)
+        volume = Volume(local, self.servers, self.misses, self.host, self.settings, self.tasks)
 
         async def on_urgent_break() -> None:
             with suppress(LinkDown):
@@ -129,8 +139,15 @@ class Venus:
         await self.cache.checkpoint()
         return self.settings.checkpoint_s
 
+    async def _prune(self) -> float:
+        async with self.walker.naming:
+            volumes = [volume.local for volume in self.volumes]
+            await prune(volumes, self.nodes.current, self.settings.cache_objects)
+        return self.settings.hoard_walk_s
+
     async def _tidy(self) -> float:
         self.publisher.retry()
+        self.misses.save()
         trim_lineage(self.cache.database)
         await self.cache.room.tidy()
         return self.settings.checkpoint_s

@@ -1,11 +1,13 @@
 """One volume on the laptop: what it holds locally, wired to the parts that talk to servers."""
 
 from contextlib import suppress
+from functools import partial
 
 from cluster.host import Host
 from cluster.volume.acl import rights_of
 from cluster.volume.objects import Object
 from rpc2 import LinkDown, Refused
+from venus_agent.hoard.misses import Misses
 from venus_agent.local import LocalVolume
 from venus_agent.remote.attachment import Attachment
 from venus_agent.remote.coherence import Coherence
@@ -24,13 +26,20 @@ from venus_agent.tasks import Tasks
 
 class Volume:
     def __init__(
-        self, local: LocalVolume, servers: Servers, host: Host, settings: Settings, tasks: Tasks
+        self,
+        local: LocalVolume,
+        servers: Servers,
+        misses: Misses,
+        host: Host,
+        settings: Settings,
+        tasks: Tasks,
     ) -> None:
         self.id = local.id
         self.local = local
         self.tree = local.tree
         self.recorder = local.recorder
         self.attachment = attachment = Attachment(local.id, servers, local.stamps)
+        self.miss = partial(misses.miss, attachment)
         self.policy = policy = Policy(attachment)
         self.lister = Lister(local, attachment, tasks)
         self.fetcher = Fetcher(local, attachment, policy, tasks)

@@ -1,6 +1,6 @@
 """The part of one volume that is cached, as this laptop sees it, unsent changes included."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
 from typing import Protocol
@@ -38,6 +38,8 @@ class CachedTree:
         self.volume = volume
         self.observer = observer
         self.lineage = Lineage(database, volume)
+        self.watchers: list[Callable[[Place], None]] = []
+        """Each hears of every name whose object or content changed, whoever changed it."""
         self._db = database
         self._objects: dict[Fid, Object | None] = {}
         self._entries: dict[Place, Entry | None] = {}
@@ -152,6 +154,10 @@ class CachedTree:
             (self.volume, obj.fid, _encode(obj)),
         )
         self._objects[obj.fid] = obj
+        if old is None or old.content != obj.content:
+            for watcher in self.watchers:
+                for place in obj.links:
+                    watcher(place)
         if old and old.content_version != obj.content_version:
             self.lineage.add(keys.object_key(obj.fid), old.content_version, obj.content_version)
         if old and self._announcing:
@@ -190,6 +196,8 @@ class CachedTree:
         self._entries[place] = entry
         if old and entry and old.fid == entry.fid:
             return
+        for watcher in self.watchers:
+            watcher(place)
         if old:
             self.lineage.add(keys.entry_key(place), old.version, entry.version if entry else None)
         if self._announcing:

@@ -6,7 +6,7 @@ from functools import partial
 from cluster.volume import acl
 from cluster.volume.ids import ROOT, Fid
 from cluster.volume.limits import MAX_NAME_BYTES, RESERVED_NAME, InvalidRecord, check_name
-from cluster.volume.objects import Kind, Object, Place
+from cluster.volume.objects import TOP, Kind, Object, Place
 from venus_agent.errors import error
 from venus_agent.files.nodes import Life, Node
 from venus_agent.vfs import Wait
@@ -22,7 +22,7 @@ def listed(volume: Volume, directory: Fid) -> Object:
         raise error(errno.ENOTDIR)
     if obj is None or not volume.tree.listed(directory):
         if volume.attachment.is_offline:
-            raise error(errno.ETIMEDOUT)
+            raise volume.miss(volume.tree.place_of(obj) if obj else TOP, is_directory=True)
         raise Wait(partial(volume.lister.fetch, directory))
     return obj
 

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from cluster.volume.objects import TOP, Kind
 from venus_agent.cache.room import Room
@@ -47,6 +47,8 @@ class Files:
         self._attributes = attributes
         self._room = room
         self._handles = handles
+        self.open_listeners: list[Callable[[Node, int, int], None]] = []
+        """Each hears of every attempt to open a file, with the flags and the caller's pid."""
         self.forget = nodes.forget
         self.read = handles.read
         self.write = handles.write
@@ -123,8 +125,11 @@ class Files:
         self._names.rename(self.node(parent), name, self.node(new_parent), new_name, flags)
 
     def open(self, node: int, flags: int, caller: Caller) -> Opened:
+        found = self.node(node)
+        for listener in self.open_listeners:
+            listener(found, flags, caller.pid)
         # A node shows one version for good, so the kernel's pages for it are always right.
-        return Opened(self._handles.open(self.node(node), flags), keep_pages=True)
+        return Opened(self._handles.open(found, flags, caller.pid), keep_pages=True)
 
     def fsyncdir(self, node: int) -> None:
         self._handles.make_durable(-node)

@@ -51,7 +51,7 @@ class Handles:
     def node_of(self, handle: int) -> Node:
         return self._handles[handle].node
 
-    def open(self, node: Node, flags: int) -> int:
+    def open(self, node: Node, flags: int, pid: int = 0) -> int:
         writes = flags & os.O_ACCMODE != os.O_RDONLY or bool(flags & os.O_TRUNC)
         if node.life is Life.RETIRED and (writes or node.file is None):
             raise error(errno.ESTALE)
@@ -65,7 +65,7 @@ class Handles:
         if flags & os.O_TRUNC:
             quiet(node)
         elif not (node.file and node.file.draft):
-            self._have_content(node, obj.content, whole=writes)
+            self._have_content(node, obj.content, whole=writes, pid=pid)
         handle = self.attach(node, writes)
         if flags & os.O_TRUNC:
             try:
@@ -174,7 +174,7 @@ class Handles:
         if node.life is Life.LINKED:
             require(node.volume, node.place.directory, acl.WRITE)
 
-    def _have_content(self, node: Node, content: Content, whole: bool) -> None:
+    def _have_content(self, node: Node, content: Content, whole: bool, pid: int) -> None:
         """A writer needs all of it: a laptop holds every chunk that its unsent work needs."""
         volume = node.volume
         if content.size and not content.root:
@@ -188,13 +188,15 @@ class Handles:
         if not self._contents.is_complete(content):
             if content.size > self._settings.cache_bytes // 2 and not volume.attachment.is_offline:
                 raise error(errno.ENOSPC)
-            raise self._miss(node, content, 0, None)
+            raise self._miss(node, content, 0, None, pid)
         if whole and content.size and self._contents.is_loose(content):
             raise Wait(self._cache.checkpoint)
 
-    def _miss(self, node: Node, content: Content, start: int, end: int | None) -> Exception:
+    def _miss(
+        self, node: Node, content: Content, start: int, end: int | None, pid: int = 0
+    ) -> Exception:
         if node.volume.attachment.is_offline:
-            return error(errno.ETIMEDOUT)
+            return node.volume.miss(node.place, pid=pid)
         if node.file and end is not None:
             node.file.read_ahead_to = end
         version = FileVersion(node.fid, node.place, content, node.snapshot)

@@ -27,7 +27,6 @@ from venus_agent.remote.attachment import Attachment, Session
 from venus_agent.remote.policy import Policy, compression_level
 from venus_agent.settings import MIB
 from venus_agent.tasks import Tasks
-from venus_agent.vfs import patiently
 
 _MAX_CALL_BYTES = 8 * MIB
 _MAX_LEVEL = 9
@@ -135,7 +134,7 @@ class Fetcher:
         size_bytes = sum(_stored_size(extent) for extents in batch.values() for extent in extents)
         failures: dict[Wanted, int] = {}
         try:
-            await patiently(lambda: self._local.cache.room.take(size_bytes, may_overdraw=True))
+            await self._local.cache.room.take_for_fetching(size_bytes)
             for session in self._attachment.avsg():
                 failures = await self._ask(session, batch, priority, use_deltas=not failures)
                 batch = {wanted: batch[wanted] for wanted in failures}
