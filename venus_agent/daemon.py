@@ -13,7 +13,9 @@ from cluster.host import Host
 from cluster.host.lock import lock_folder
 from rpc2 import TlsNetwork
 from venus_agent import kernel
+from venus_agent.control.aliases import add_aliases
 from venus_agent.control.basics import Basics
+from venus_agent.control.hoard import Hoarding
 from venus_agent.control.messages.basics import UNMOUNT
 from venus_agent.control.server import ControlServer, Note
 from venus_agent.control.wire import MOUNT_NOTE
@@ -107,3 +109,5 @@ async def _collect_mapped_writes(venus: Venus) -> None:
 
 def _add_features(venus: Venus, mount: bytes, control: ControlServer) -> None:
     Basics(venus, mount, control)
+    Hoarding(venus, mount, control)
+    add_aliases(venus, control)

@@ -1,0 +1,1 @@
+"""The commands `cfs` and `hoard`, for those who have Coda's habits."""
