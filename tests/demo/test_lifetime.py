@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.demo.harness import CODETTA, PATIENCE_S, eventually, is_running, run
+from tests.demo.harness import CODETTA, PATIENCE_S, Demo, eventually, is_running, require_fuse, run
+from tests.venus_agent.kernel.unprivileged import unprivileged, user_folder
 from webadmin.demo.mounts import is_mounted
 
 SMALL = ("--servers", 1, "--laptops", 1)
@@ -65,6 +66,19 @@ def test_without_fuse_it_says_how_to_get_it_and_runs_the_rest(start_demo, tmp_pa
     assert "/dev/fuse is missing: run `sudo modprobe fuse`" in demo.output
     assert demo.pid("laptop-1") is None
     assert demo.api("servers")["items"][0]["state"] == "up"
+
+
+def test_it_runs_as_an_ordinary_user_and_revives_a_killed_laptop():
+    require_fuse()
+    with user_folder() as home:
+        options = {"command": unprivileged(CODETTA), "env": {**os.environ, "HOME": str(home)}}
+        with Demo(home / "my demo", *SMALL, **options) as demo:
+            demo.kill("laptop-1")
+            demo.order("start", "laptop-1")
+            mounts = Path(f"/proc/{demo.process.pid}/mounts").read_text()
+            assert mounts.count(f"{home}/my\\040demo/laptop-1 fuse.codetta") == 1
+        assert demo.process.returncode == 0
+        demo.assert_no_tracebacks()
 
 
 def test_a_busy_port_is_named(tmp_path):
