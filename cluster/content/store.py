@@ -97,20 +97,28 @@ class ChunkStore:
     def dead_bytes(self) -> int:
         return self._packs.total_bytes - self.stored_bytes
 
-    def put(self, chunk: bytes, packed: bytes | memoryview, size: int) -> None:
-        """Keeps a chunk that the caller has verified. Discard a damaged one to replace it."""
+    def put(self, chunk: bytes, packed: bytes | memoryview, size: int) -> tuple[int, int]:
+        """Keeps a chunk that the caller has verified. Discard a damaged one to replace it.
+
+        Gives the pack and the offset at which it wrote, for `put_again`.
+        """
         try:
             pack, start = self._packs.append(packed)
         except OSError:
             if self.has(chunk):
-                return
+                return 0, 0
             raise
-        self._db.execute(
-            "INSERT INTO chunk_index VALUES (?, ?, ?, ?, ?) ON CONFLICT (id) DO NOTHING",
-            (chunk, pack, start, len(packed), size),
-        )
-        if not self._db.changes():
+        if not self._index(chunk, pack, start, len(packed), size):
             self._packs.take_back(pack, start)
+        return pack, start
+
+    def put_again(self, chunk: bytes, packed: bytes, size: int, pack: int, start: int) -> None:
+        """Repeats a `put` whose row was rolled back. It needs no space if its bytes remain."""
+        if pack in self._packs.sizes and self._packs.read(pack, start, len(packed)) == packed:
+            self._packs.distrust(pack)
+            self._index(chunk, pack, start, len(packed), size)
+        else:
+            self.put(chunk, packed, size)
 
     def get_packed(self, chunk: bytes) -> bytes:
         """The stored bytes, unverified."""
@@ -164,6 +172,11 @@ class ChunkStore:
             self.sync()
         finally:
             self._packs.close()
+
+    def _index(self, chunk: bytes, pack: int, start: int, length: int, size: int) -> bool:
+        sql = "INSERT INTO chunk_index VALUES (?, ?, ?, ?, ?) ON CONFLICT (id) DO NOTHING"
+        self._db.execute(sql, (chunk, pack, start, length, size))
+        return bool(self._db.changes())
 
     def _live_bytes(self) -> dict[int, int]:
         sql = "SELECT pack, live_bytes FROM chunk_packs WHERE live_bytes > 0"

@@ -85,8 +85,8 @@ class CacheDatabase:
         self.sql.execute(sql, args)
 
     def write_chunk(self, chunk: bytes, packed: bytes, size: int) -> None:
-        self._change.append((_PUT_CHUNK, (chunk, packed, size)))
-        self.chunks.put(chunk, packed, size)
+        place = self.chunks.put(chunk, packed, size)
+        self._change.append((_PUT_CHUNK, (chunk, packed, size, *place)))
 
     def fact(self, name: str, kind: type[T], default: T) -> T:
         value = self.value("SELECT value FROM facts WHERE name = ?", (name,))
@@ -213,7 +213,12 @@ class CacheDatabase:
         if self.sql.in_transaction:
             self.sql.transaction().__exit__(OSError, None, None)
         self._host.disk.remove(_BALLAST)
-        self._replay()
+        try:
+            self._replay()
+        except OSError as failure:
+            # To go on from half the journal would overwrite the rest of it.
+            self.sql.close()
+            raise FormatError(f"the cache cannot be rebuilt from its journal: {failure}") from None
         for listener in self.on_reset:
             listener()
 
@@ -227,7 +232,7 @@ class CacheDatabase:
         for frame in self._journal.replay():
             for statement, args in msgpack.decode(frame.body):
                 if statement == _PUT_CHUNK:
-                    self.chunks.put(*args)
+                    self.chunks.put_again(*args)
                     continue
                 if isinstance(statement, str):
                     self._numbers[statement] = len(statements)
