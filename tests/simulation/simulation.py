@@ -310,6 +310,7 @@ class Simulation(Rig):
         if conflicts and not self.may_conflict:
             raise Violation(f"false conflict: a lone writer has {conflicts}")
         for each in self.laptops:
+            await each.venus.servers.probe()  # a volume that it never used may need another link
             served = checks.served_tree(states, each.identity.name, VOLUME)
             checks.check_equal(f"stale mount: {each.name}", await checks.mounted_tree(each), served)
 

@@ -31,6 +31,7 @@ from cluster.volume.records import (
 )
 from venus_agent.cache.doubts import Doubts
 from venus_agent.cache.tree import CachedTree
+from venus_agent.cml.footprint import footprint
 from venus_agent.cml.log import ModifyLog, Pending, Stage
 from venus_agent.cml.vacancies import Vacancies
 
@@ -62,7 +63,9 @@ class Optimiser:
         self._vacancies = vacancies
 
     def submit(self, proposal: Proposal) -> None:
-        match proposal.record:
+        shown = proposal.record
+        assert shown is not None
+        match shown:
             case Store() as store:
                 self._store(proposal, store)
             case SetAttributes() as attributes:
@@ -74,6 +77,8 @@ class Optimiser:
                 self._save(proposal)
             case Remove() as remove if self._tree.object(remove.seen.fid) is None:
                 self._remove(proposal, remove)
+        if proposal.record is None or proposal.record.id != shown.id:
+            self._doubt(*footprint(shown))
         if proposal.record:
             self._log.add(proposal.record, proposal.displaces, proposal.position, proposal.logged_s)
 
@@ -128,7 +133,6 @@ class Optimiser:
         if create.kind is not Kind.DIRECTORY and not pending.displaces:
             self._cancel(proposal, pending, inexact=True, keeps_id=True)
             self._tree.lineage.void(rename.id)
-            self._doubts.add(keys.object_key(rename.to.directory))
             self._vacancies.note(create.place, create.replaces)
             proposal.record = replace(create, place=rename.to, replaces=rename.replaces)
 
@@ -265,9 +269,12 @@ class Optimiser:
             self._tree.lineage.void(pending.id)
             self.cancelled_bytes += pending.size_bytes
         if inexact:
-            for key in (*pending.rows, *pending.directories):
-                if key[:1] == keys.OBJECT and self._tree.object(keys.fid_in(key)):
-                    self._doubts.add(key)
+            self._doubt(pending.rows, pending.directories)
+
+    def _doubt(self, rows: tuple[bytes, ...], directories: tuple[bytes, ...]) -> None:
+        for key in (*rows, *directories):
+            if key[:1] == keys.OBJECT and self._tree.object(keys.fid_in(key)):
+                self._doubts.add(key)
 
 
 def _subject(record: TreeRecord) -> Seen:

@@ -187,10 +187,15 @@ class Recorder:
                 self._cache.trash.add(self._tree.volume, self._tree.path(place), obj)
 
     def _see(self, obj: Object, place: Place) -> Seen:
+        """Makes the cached row what the program saw, so that the record fits it."""
         if place not in obj.links:
             # It was moved elsewhere while unsent changes held its row.
             links = (place,) if len(obj.links) <= 1 else (*obj.links, place)
-            self._tree.put_object(replace(obj, links=links))
+            obj = replace(obj, links=links)
+        if obj != self._tree.object(obj.fid):
+            with self._tree.lineage.suspended():
+                self._tree.put_object(obj)
+            self._doubts.add(keys.object_key(obj.fid))
         return Seen.of(obj, place)
 
     def _reinstate(self, base: Object, current: Object | None, place: Place) -> None:
@@ -200,5 +205,6 @@ class Recorder:
                 self._tree.put_entry(place, Entry(base.fid, NO_VERSION))
                 self._doubts.add(keys.entry_key(place))
         restored = replace(current or replace(base, links=(place,)), content=base.content)
-        self._tree.put_object(restored)
+        with self._tree.lineage.suspended():
+            self._tree.put_object(restored)
         self._doubts.add(keys.object_key(base.fid))

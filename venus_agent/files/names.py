@@ -3,6 +3,8 @@
 import errno
 import stat
 
+from msgspec.structs import replace
+
 from cluster.host import Host
 from cluster.volume import acl
 from cluster.volume.ids import NO_VERSION
@@ -112,7 +114,7 @@ class NameOperations:
         if obj is None:
             raise error(errno.ENOENT)
         self._check_removable(volume, obj, directory)
-        volume.recorder.remove(obj, place)
+        volume.recorder.remove(self._as_shown(volume, obj), place)
         self._after_removal(volume, obj)
 
     def rename(
@@ -144,7 +146,8 @@ class NameOperations:
             if target:
                 require(volume, to.directory, acl.DELETE)
                 self._check_removable(volume, target, obj.kind is Kind.DIRECTORY)
-            volume.recorder.rename(obj, place, to, target)
+            target = target and self._as_shown(volume, target)
+            volume.recorder.rename(self._as_shown(volume, obj), place, to, target)
             if target:
                 self._after_removal(volume, target)
         self._moved(volume, obj, place, to)
@@ -173,6 +176,14 @@ class NameOperations:
             self._publisher.publish(node)
             self._publisher.closed(node)
         return parent.volume.tree.at(place)
+
+    def _as_shown(self, volume: Volume, obj: Object) -> Object:
+        """While a file is shared, programs cannot see a newer version, so they cannot end it."""
+        node = self._nodes.current(volume.id, obj.fid)
+        if node is None or node.file is None or node.file.base.content == obj.content:
+            return obj
+        base = node.file.base
+        return replace(obj, content=base.content, content_version=base.content_version)
 
     def _check_removable(self, volume: Volume, obj: Object, directory: bool) -> None:
         if obj.kind is Kind.MOUNT_POINT:
