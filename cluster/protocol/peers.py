@@ -39,6 +39,8 @@ class Mark(Value, frozen=True):
     clock: int = 0
     """Of the last of them."""
     trimmed: int = 0
+    records: int = 0
+    """In all `count` entries."""
 
 
 Vector = dict[Source, Mark]
@@ -62,6 +64,8 @@ class Summary(Value, frozen=True):
     """The log time of the last entry trimmed. Nothing can be put at or before it."""
     digest: bytes
     damaged: bool = False
+    rules: int = 1
+    """The newest version of the rules that its server knows."""
 
 
 class Push(Value, frozen=True):

@@ -5,16 +5,17 @@ from collections.abc import Awaitable, Callable, Collection
 from inspect import isawaitable
 from typing import Any, TypeVar
 
+from msgspec import DecodeError
+
 from cluster.protocol import caching, control, peers, refusals, reintegration, transfer
 from cluster.protocol.caching import MAX_PAGE_ROWS
 from cluster.protocol.peers import Phase
 from cluster.server.gate import Caller, Gate
-from cluster.server.serving.bounds import require_at_most
+from cluster.server.serving.bounds import require_at_most, require_ids
 from cluster.server.storage.folders import DAMAGE
 from cluster.server.storage.space import refusing_when_full
 from cluster.server.volume import Volume
 from cluster.server.volumes import Volumes
-from cluster.volume.ids import ID_BYTES
 from rpc2 import Call, Procedure, Refused, Role, Service
 
 Req = TypeVar("Req")
@@ -72,6 +73,9 @@ class _Router:
                 if volume.is_closed:
                     raise Refused(refusals.UNAVAILABLE, unavailable) from None
                 raise
+            except DecodeError as error:
+                volume.replica.note_damage(error)
+                raise Refused(refusals.UNAVAILABLE, f"its copy is damaged: {error}") from error
             except DAMAGE as error:
                 volume.tasks.on_failure(error)
                 raise Refused(refusals.UNAVAILABLE, f"its copy is damaged: {error}") from error
@@ -136,7 +140,7 @@ def _inspect(volume: Volume, caller: Caller, request: caching.Inspect) -> cachin
 def _watch(volume: Volume, caller: Caller, request: caching.Watch) -> None:
     directories = request.directories or ()
     require_at_most(len(directories), MAX_PAGE_ROWS, "directories")
-    require_at_most(max(map(len, directories), default=0), ID_BYTES, "bytes in a fid")
+    require_ids(directories)
     volume.callbacks.watch(caller.call.connection, request)
 
 
@@ -155,8 +159,7 @@ async def _await_replicas(
 
 def _find_unapplied(volume: Volume, caller: Caller, request: reintegration.FindUnapplied) -> bytes:
     require_at_most(len(request.ids), 10 * MAX_PAGE_ROWS, "store ids")
-    if any(len(store_id) != ID_BYTES for store_id in request.ids):
-        raise Refused(refusals.INVALID, "a store id has the wrong length")
+    require_ids(request.ids)
     return bytes(not volume.replica.state.has_applied(store_id) for store_id in request.ids)
 
 

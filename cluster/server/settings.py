@@ -34,8 +34,8 @@ class Settings:
     """How long entries of other servers wait for those servers to deliver them."""
     exchange_period_s: float = 30.0
     retry_s: float = 1.0
-    staged_records: int = 100_000
-    """Late records that are gathered for one replay."""
+    replay_records: int = 60_000
+    """Replicas that are further apart resolve by state transfer, since a replay is in memory."""
     hole_patience_s: float = _HOUR_S
     """How long an entry waits for a chunk that every reachable server has lost."""
     transfer_changes: int = 200_000

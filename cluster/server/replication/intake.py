@@ -61,7 +61,7 @@ class Intake:
                 staged += entries
                 records += sum(len(entry.records) for entry in entries)
                 is_late = staged and any(replica.log.table.scan(after=staged[0].time))
-                if not is_late or records >= self._settings.staged_records:
+                if not is_late or records >= self._settings.replay_records:
                     if not await self._integrate(staged):
                         return
                     staged, records = [], 0

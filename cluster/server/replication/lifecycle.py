@@ -17,6 +17,7 @@ from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
 from cluster.server.storage.space import refusing_when_full
 from cluster.server.tasks import Pace
+from cluster.volume.rules import RULES_VERSION
 from cluster.volume.state import State
 from rpc2 import LinkDown, Refused
 
@@ -53,7 +54,11 @@ class Lifecycle:
 
     async def run(self, on_left: Callable[[], None]) -> None:
         while True:
-            await self._replicator.news.until(self._has_work, None)
+            # A first dial that fails brings no news, and a founder may be waiting for that.
+            is_blank = self._replica.phase is Phase.BLANK
+            await self._replicator.news.until(
+                self._has_work, self._settings.retry_s if is_blank else None
+            )
             if standing.may_leave(self._charter, self._replica, self._replicator.heard()):
                 on_left()
                 return
@@ -67,8 +72,16 @@ class Lifecycle:
                 await asyncio.sleep(self._settings.retry_s)
 
     def _is_new(self) -> bool:
-        is_blank = self._replica.phase is Phase.BLANK
-        return is_blank and standing.may_found(self._charter, self._replicator.heard())
+        return (
+            self._replica.phase is Phase.BLANK
+            and not any(map(self._peers.is_untried, self._charter.other_members))
+            and standing.may_found(self._charter, self._replicator.heard())
+        )
+
+    def _donor(self, heard: standing.Heard) -> str | None:
+        return standing.donor_for(
+            self._charter, self._replica, heard, self._settings.replay_records
+        )
 
     def _has_work(self) -> bool:
         heard = self._replicator.heard()
@@ -76,7 +89,7 @@ class Lifecycle:
             self._replica.header.phase is Phase.FILLING
             or standing.may_leave(self._charter, self._replica, heard)
             or self._is_new()
-            or standing.donor_for(self._charter, self._replica, heard) is not None
+            or self._donor(heard) is not None
         )
 
     async def _fill(self) -> None:
@@ -91,9 +104,11 @@ class Lifecycle:
     async def _download(self) -> None:
         charter, replica = self._charter, self._replica
         async with replica.reordering:
-            name = standing.donor_for(charter, replica, self._replicator.heard())
+            name = self._donor(heard := self._replicator.heard())
             if name is None or (donor := self._peers.connection(name)) is None:
                 return
+            if (theirs := heard[name]) and theirs.rules > RULES_VERSION:
+                raise Refused(refusals.INVALID, f"{name} runs a newer release: upgrade this server")
             replica.freeze(True)
         log.info("filling %s from %s", charter.name, name)
         try:

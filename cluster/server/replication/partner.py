@@ -5,14 +5,14 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from msgspec import Raw, msgpack
+from msgspec import DecodeError, Raw, msgpack
 
 from cluster.protocol import refusals
 from cluster.protocol.peers import PUSH, Phase, Push, Summary
 from cluster.server.charter import Charter
 from cluster.server.replication.peers import Peers
 from cluster.server.replication.standing import is_astray
-from cluster.server.replication.vectors import Conversation, covers, lacks_trimmed
+from cluster.server.replication.vectors import Conversation, are_far_apart, covers, lacks_trimmed
 from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
 from rpc2 import Connection, LinkDown, Priority, Refused
@@ -57,9 +57,9 @@ class Partner:
     def summary(self) -> Summary | None:
         return self._heard[1] if self._heard and self._heard[0].is_open else None
 
-    def hear(self, connection: Connection, summary: Summary) -> None:
+    def hear(self, connection: Connection, summary: Summary, is_fresh: bool) -> None:
         """Takes a summary that the peer pushed, unless a reply has overtaken it."""
-        if (known := self.summary) is None or known.tick <= summary.tick:
+        if (known := self.summary) is None or is_fresh or known.tick <= summary.tick:
             self._heard = connection, summary
 
     def wake(self, eager: bool = False) -> None:
@@ -80,6 +80,7 @@ class Partner:
             and self.name in self._charter.vsg
             and not covers(theirs.vector, own)
             and not lacks_trimmed(theirs.vector, own)
+            and not are_far_apart(own, theirs.vector, self._settings.replay_records)
             and not is_astray(self._replica, theirs)
         )
 
@@ -117,6 +118,9 @@ class Partner:
             self._complain(error)
             if self.name in self._charter.vsg:
                 self.wake_later(self._settings.retry_s)
+        except DecodeError as error:
+            self._heard = self._conversation = None
+            self._replica.note_damage(error)
         self.finished_rounds = self.started_rounds
         self._on_news()
 

@@ -50,6 +50,11 @@ class Peers:
         accepted = self._accepted.get(name)
         return accepted if accepted and accepted.is_open else None
 
+    def is_untried(self, name: str) -> bool:
+        """Whether the first attempt to reach a server is still under way."""
+        link = self._links.get(name)
+        return link is not None and not link.last_error and self.connection(name) is None
+
     def connected(self) -> list[str]:
         return [name for name in sorted({*self._links, *self._accepted}) if self.connection(name)]
 

@@ -8,6 +8,8 @@ pages, and so resumes where it stopped.
 from collections.abc import Iterator
 from itertools import takewhile
 
+from msgspec import DecodeError
+
 from cluster.protocol import refusals
 from cluster.protocol.caching import OfVolume
 from cluster.protocol.peers import COPY_CHANGES, COPY_RANGE, CopyRange, Shelf, Summary
@@ -67,7 +69,7 @@ class Download:
             if changes.summary:
                 break
         if digest_of(self._total) != changes.summary.digest:
-            raise Refused(refusals.DAMAGED, "its rows do not match its digest: scrub it")
+            raise Refused(refusals.DAMAGED, "the donor's rows do not match its digest: scrub it")
         await self._replica.chunks.flush()
         return changes.summary
 
@@ -106,7 +108,12 @@ class Download:
             if value is not None
             for content, _ in contents_in(shelf, key, value)
         )
-        await self._supply.complete(held, self._donor)
+        try:
+            await self._supply.complete(held, self._donor)
+        except DecodeError as error:
+            raise Refused(
+                refusals.DAMAGED, f"the donor is damaged, so scrub it: {error}"
+            ) from error
 
     def _count(self, shelf: Shelf, rows: Images, sign: int) -> None:
         if shelf is Shelf.ROWS:

@@ -75,7 +75,7 @@ class Replicator:
         if (conversation := self._conversations.get(connection)) is None:
             raise Refused(refusals.BEHIND, "this push builds on one that is not remembered")
         partner = self._partner(call.peer.name)
-        partner.hear(connection, conversation.complete(push.summary))
+        partner.hear(connection, conversation.complete(push.summary), push.fresh)
         if push.eager and partner.is_owed():
             partner.wake()
         self._receiving.append(partner.name)

@@ -2,7 +2,14 @@
 
 from cluster.protocol.peers import CLOCK_BYTES, Mark, Phase, Summary, Vector
 from cluster.server.charter import Charter
-from cluster.server.replication.vectors import are_level, covers, entry_count, lacks_trimmed
+from cluster.server.replication.vectors import (
+    are_far_apart,
+    are_level,
+    covers,
+    entry_count,
+    lacks_trimmed,
+    records_beyond,
+)
 from cluster.server.storage.replica import Replica
 
 Heard = dict[str, Summary | None]
@@ -17,7 +24,7 @@ def is_astray(replica: Replica, theirs: Summary) -> bool:
     return first is not None and first <= theirs.floor
 
 
-def donor_for(charter: Charter, replica: Replica, heard: Heard) -> str | None:
+def donor_for(charter: Charter, replica: Replica, heard: Heard, replay_records: int) -> str | None:
     """The peer whose state must replace this replica's, if entries cannot bring them together."""
     whole = {
         name: theirs
@@ -25,9 +32,9 @@ def donor_for(charter: Charter, replica: Replica, heard: Heard) -> str | None:
         if theirs and theirs.phase is Phase.WHOLE and not theirs.damaged
     }
     for name in sorted(whole, key=lambda name: -entry_count(whole[name].vector)):
-        if _must_copy(charter, replica, name, whole[name]) or _is_outvoted(
-            charter, replica, name, heard
-        ):
+        if _must_copy(charter, replica, name, whole[name], replay_records):
+            return name
+        if _is_outvoted(charter, replica, name, heard):
             return name
     return None
 
@@ -78,7 +85,9 @@ def _whole_members(charter: Charter, heard: Heard) -> list[Summary] | None:
     return whole if len(whole) == len(charter.other_members) else None
 
 
-def _must_copy(charter: Charter, replica: Replica, name: str, theirs: Summary) -> bool:
+def _must_copy(
+    charter: Charter, replica: Replica, name: str, theirs: Summary, replay_records: int
+) -> bool:
     header = replica.header
     if header.phase is Phase.BLANK:
         return charter.is_member
@@ -87,6 +96,10 @@ def _must_copy(charter: Charter, replica: Replica, name: str, theirs: Summary) -
         # Each has trimmed what the other lacks, so the one with less history gives way.
         own_rank = entry_count(header.vector), name
         return is_short and own_rank < (entry_count(theirs.vector), charter.server)
+    if are_far_apart(header.vector, theirs.vector, replay_records):
+        own_rank = records_beyond(header.vector, theirs.vector), name
+        if is_short or own_rank < (records_beyond(theirs.vector, header.vector), charter.server):
+            return True
     if name not in charter.vsg:
         return is_short or header.damaged
     return (is_short and charter.is_member) or header.damaged or is_astray(replica, theirs)

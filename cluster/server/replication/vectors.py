@@ -24,6 +24,16 @@ def lacks_trimmed(vector: Vector, other: Vector) -> bool:
     return any(vector.get(source, _NOTHING).count < m.trimmed for source, m in other.items())
 
 
+def records_beyond(vector: Vector, other: Vector) -> int:
+    return sum(max(0, m.records - other.get(s, _NOTHING).records) for s, m in vector.items())
+
+
+def are_far_apart(vector: Vector, other: Vector, limit_records: int) -> bool:
+    """Whether each has entries that the other lacks, and too many for a replay in memory."""
+    own, theirs = records_beyond(vector, other), records_beyond(other, vector)
+    return min(own, theirs) > 0 and own + theirs > limit_records
+
+
 def entry_count(vector: Vector) -> int:
     return sum(mark.count for mark in vector.values())
 

@@ -15,7 +15,7 @@ from cluster.protocol.caching import (
     ObjectNews,
 )
 from cluster.server.gate import Caller
-from cluster.server.serving.bounds import require_at_most
+from cluster.server.serving.bounds import require_at_most, require_ids
 from cluster.server.serving.callbacks import Callbacks
 from cluster.server.serving.sight import PAGE_WEIGHT_BYTES, Sight, weight_of
 from cluster.server.storage.replica import Replica
@@ -100,6 +100,8 @@ class ChangeLists:
 
     def inspect(self, caller: Caller, request: Inspect) -> Inspected:
         require_at_most(max(len(request.objects), len(request.names)), MAX_PAGE_ROWS, "probes")
+        versions = [p.version for p in request.objects] + [p.version for p in request.names]
+        require_ids(filter(None, versions))
         state = self._replica.state
         sight = Sight(state, caller)
         objects, listings, behind_objects = [], [], []

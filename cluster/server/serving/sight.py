@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from cluster.server.gate import Caller
 from cluster.volume import acl
-from cluster.volume.ids import ROOT, Fid
+from cluster.volume.ids import ID_BYTES, ROOT, Fid
 from cluster.volume.limits import xattr_bytes
 from cluster.volume.objects import Content, Kind, Object, Past, Place
 from cluster.volume.state import State
@@ -32,6 +32,9 @@ class Sight:
         self._rights: dict[Fid, int] = {}
 
     def may(self, directory: Fid, rights: int) -> bool:
+        # Keys are joined, so a shorter id would reach into other directories.
+        if len(directory) != ID_BYTES:
+            return False
         if self._caller.names is None:
             return True
         if (held := self._rights.get(directory)) is None:

@@ -5,11 +5,12 @@ client or a peer can learn from a replica is durable, and no task can be cancell
 """
 
 import asyncio
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from msgspec import msgpack
+from msgspec import DecodeError, msgpack
 from msgspec.structs import replace
 
 from cluster.content.store import CHUNK_SCHEMA
@@ -27,7 +28,10 @@ from cluster.server.storage.space import Space
 from cluster.server.storage.tables import StoredRows, Table, schema_of
 from cluster.volume.objects import Value
 from cluster.volume.rows import DIGEST_BYTES
+from cluster.volume.rules import RULES_VERSION
 from cluster.volume.state import State
+
+log = logging.getLogger("vice")
 
 FORMAT_VERSION = 1
 _SCHEMA = "".join(
@@ -105,6 +109,7 @@ class Replica:
         """Rises when the state is replaced, which ends all work that spans slices."""
         self.clock = self.header.clock
         self._server = server
+        self._volume = volume
         self._rng = host.rng
         self._on_failure = on_failure
         self.begin_epoch()
@@ -131,6 +136,7 @@ class Replica:
             now.floor,
             now.digest,
             now.damaged,
+            RULES_VERSION,
         )
 
     def shelf(self, shelf: Shelf) -> Table:
@@ -185,14 +191,14 @@ class Replica:
             self.header = replace(self.header, vector=vector, floor=entries[-1].time)
 
     @contextmanager
-    def overwriting(self, rows: Images, log: Images) -> Iterator[None]:
+    def overwriting(self, rows: Images, entries: Images) -> Iterator[None]:
         """Commits rows that no entry made, with whatever the block writes. Not while whole."""
         commit = self._difference(rows, trusted=not self.header.damaged)
-        commit.log = log
+        commit.log = entries
         with self._committing(commit):
             yield
             self.rows.write(commit.after.items())
-            self.log.table.write(log.items())
+            self.log.table.write(entries.items())
             tick = self.journal.record(self.header.tick, [(commit.visible, None)])
             self.header = replace(self.header, tick=tick)
 
@@ -204,6 +210,12 @@ class Replica:
                 tick = self.journal.record(self.header.tick, [((), self.header.digest)])
                 self.header = replace(self.header, tick=tick)
         self.clock = max(self.clock, self.header.clock)
+
+    def note_damage(self, error: DecodeError) -> None:
+        """Call on meeting a row or an entry that cannot be read, so that a peer's replace it."""
+        if self.is_whole and not self.header.damaged:
+            log.error("volume %d is damaged: %s", self._volume, error)
+            self.amend(damaged=True)
 
     def freeze(self, is_frozen: bool) -> None:
         self.is_frozen = is_frozen
@@ -232,7 +244,8 @@ class Replica:
             commit.log[entry.time] = msgpack.encode(step.logged)
             mark = vector.get(entry.source, Mark())
             if entry.number > mark.count:
-                vector[entry.source] = Mark(entry.number, entry.clock, mark.trimmed)
+                records = mark.records + len(entry.records)
+                vector[entry.source] = Mark(entry.number, entry.clock, mark.trimmed, records)
         self.clock = max(self.clock, steps[-1].logged.entry.clock)
         self.rows.write(commit.after.items())
         self.log.table.write(commit.log.items())

@@ -94,9 +94,7 @@ class Upkeep:
                 level = logging.INFO if is_passing else logging.WARNING
                 log.log(level, "the upkeep of %s must wait: %s", self._charter.name, refusal)
             except DecodeError as error:
-                log.error("%s is damaged: %s", self._charter.name, error)
-                if self._replica.is_whole:
-                    self._replica.amend(damaged=True)
+                self._replica.note_damage(error)
 
     async def _tidy(self) -> None:
         replica, settings = self._replica, self._settings

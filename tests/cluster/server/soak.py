@@ -42,7 +42,7 @@ class Soak:
             entry_records=rng.choice([2, 10]),
             trim_age_s=rng.choice([0, 0, 10]),
             remembered_ticks=rng.choice([50, 10_000]),
-            staged_records=rng.choice([5, 1000]),
+            replay_records=rng.choice([10, 1000, 1000]),
             chunk_grace_s=rng.choice([0, 20]),
             scrub_period_s=rng.choice([15, 1000]),
         )

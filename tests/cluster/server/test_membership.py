@@ -127,6 +127,20 @@ async def test_two_wiped_founders_give_way_to_the_third_and_keep_their_new_work(
     assert s1.files() == files | {"new": b"meanwhile"}
 
 
+@simulated
+async def test_wiped_founders_wait_for_a_distant_member_that_is_still_being_dialled(rig):
+    s1, s2, s3 = await rig.launch(servers=3)
+    files = await populate(rig, await rig.client("laptop-1", s1), 3)
+    await rig.converge()
+    rig.topology.set_link(s3.name, LinkState(delay_s=0.5))
+    await s2.crash()
+    for server in s1, s2:
+        await server.wipe()
+    await rig.push_configuration(only=[s1, s2])
+    await until(lambda: s1.is_whole)
+    assert s1.files() == files
+
+
 @pytest.mark.parametrize("is_trimmed", [False, True])
 @simulated
 async def test_a_rolled_back_server_keeps_what_it_admits_before_it_notices(rig, is_trimmed):

@@ -116,6 +116,22 @@ async def test_a_long_partition_takes_one_replay_during_which_records_are_admitt
 
 
 @simulated
+async def test_replicas_too_far_apart_for_a_replay_resolve_without_one(rig):
+    s1, s2 = await rig.launch(servers=2, settings=replace(SETTINGS, replay_records=100))
+    a, b = await rig.client("laptop-1", s1), await rig.client("laptop-2", s2)
+    rig.separate([s1], [s2])
+    await a.write("early", b"1")
+    await b.send(*(b.create(f"{n}") for n in range(200)), clock=10)
+    commits = []
+    for server in s1, s2:
+        server.replica.listeners.append(commits.append)
+    rig.topology.heal()
+    await rig.converge()
+    assert len(s2.files()) == 201
+    assert max(len(commit.after) for commit in commits) <= SETTINGS.slice_rows
+
+
+@simulated
 async def test_a_record_sent_to_two_partitioned_servers_applies_once(rig):
     s1, s2 = await rig.launch(servers=2)
     rig.separate([s1], [s2])

@@ -89,6 +89,20 @@ async def test_without_lookup_no_call_reveals_a_name(rig):
 
 
 @simulated
+async def test_an_id_of_the_wrong_length_reaches_no_directory(rig):
+    owner, other, seen = await guarded(rig, 0)
+    await owner.send(owner.store(seen, b"newer"))
+    history = await other.call(caching.LIST_HISTORY, ListHistory(VOLUME, Place(b"", b"")))
+    assert history.versions == ()
+    shifted = Place(seen.place.directory[:-1], seen.place.directory[-1:] + seen.place.name)
+    request = caching.Inspect(VOLUME, names=(caching.NameProbe(shifted),))
+    assert (await other.call(caching.INSPECT, request)).names[0].binding is None
+    assert await refusal_of(other.read(Seen(shifted, ROOT, seen.content))) == refusals.FORBIDDEN
+    request = caching.Inspect(VOLUME, names=(caching.NameProbe(shifted, b"x" * 40),))
+    assert await refusal_of(other.call(caching.INSPECT, request)) == refusals.INVALID
+
+
+@simulated
 async def test_a_hash_cannot_be_read_through_another_file(rig):
     _, other, seen = await guarded(rig, 0)
     await other.write("mine", b"harmless")

@@ -182,6 +182,32 @@ async def test_a_replica_with_a_rotten_row_is_refilled(rig, expect_warning, rott
     assert s1.files() == {"a": b"1"}
 
 
+@simulated
+async def test_a_read_that_meets_a_rotten_row_starts_a_refill(rig, expect_warning):
+    expect_warning("volume 1 is damaged")
+    s1, _ = await rig.launch(servers=2)
+    client = await rig.client("laptop-1", s1)
+    await client.write("a", b"1")
+    await rig.converge()
+    s1.replica.rows.write([(keys.object_key((await client.seen("a")).fid), b"\xc1")])
+    assert await refusal_of(client.listing()) == refusals.UNAVAILABLE
+    await until(lambda: s1.is_whole and not s1.replica.header.damaged)
+    assert list(await client.listing()) == ["a"]
+
+
+@pytest.mark.parametrize("rotten", [None, b"\xc1"], ids=["lost", "unreadable"])
+@simulated
+async def test_a_new_replica_takes_nothing_from_a_rotten_one(rig, expect_warning, rotten):
+    expect_warning("cannot fill root: the donor.*scrub it")
+    s1, s2 = await rig.launch(servers=2, members=1)
+    client = await rig.client("laptop-1", s1)
+    await client.write("a", b"1")
+    s1.replica.rows.write([(keys.object_key((await client.seen("a")).fid), rotten)])
+    await rig.set_vsg(s2)
+    await asyncio.sleep(10)
+    assert s1.is_whole and not s2.is_whole
+
+
 @pytest.mark.parametrize("where", ["header", "rows"])
 @simulated
 async def test_a_damaged_database_is_set_aside_and_refilled(rig, expect_warning, where):
