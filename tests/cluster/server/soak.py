@@ -37,7 +37,7 @@ class Soak:
         rng, rig = self.rng, self.rig
         settings = replace(
             HASTY,
-            slice_rows=rng.choice([3, 20]),
+            slice_rows=rng.choice([8, 50]),
             slice_pause_s=rng.choice([0.001, 0.05]),
             entry_records=rng.choice([2, 10]),
             trim_age_s=rng.choice([0, 0, 10]),
