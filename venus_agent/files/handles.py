@@ -179,7 +179,8 @@ class Handles:
         volume = node.volume
         if content.size and not content.root:
             raise error(errno.EACCES)
-        may_stream = not whole and content.size > self._settings.whole_file_bytes
+        whole_bytes = min(self._settings.whole_file_bytes, self._settings.cache_bytes // 8)
+        may_stream = not whole and content.size > whole_bytes
         if may_stream and not volume.attachment.is_offline:
             # With an outdated copy to fall back on, a lost link should not leave half a file.
             has_fallback = volume.local.outdated.of(node.place, content) is not None
