@@ -4,7 +4,6 @@ Paths are bytes from the top of the mount, with no leading slash. Symlinks are n
 command has done that.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 from cluster.commands import printable
@@ -57,8 +56,14 @@ async def existing(volumes: Volumes, path: bytes) -> tuple[Volume, Place, Object
 
 async def directory(volume: Volume, fid: Fid, path: bytes) -> Object:
     """The directory, with its entries cached. `path` is for the message if that fails."""
+
+    def without_a_miss() -> Object:
+        if volume.attachment.is_offline and not volume.tree.listed(fid):
+            raise TimeoutError
+        return listed(volume, fid)
+
     try:
-        return await patiently(partial(listed, volume, fid))
+        return await patiently(without_a_miss)
     except TimeoutError:
         raise CommandError(f"{shown(path)} is not cached, and no server can be reached") from None
     except OSError as failure:

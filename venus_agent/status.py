@@ -125,6 +125,8 @@ def servers(venus: Venus) -> Iterator[basics.ServerStatus]:
 
 
 def _notices(venus: Venus) -> Iterator[str]:
+    for source in venus.notices:
+        yield from source()
     if venus.servers.disconnected_by_choice:
         yield "Disconnected by choice: `venus reconnect` ends that."
     for code, refusal in {each.code: each for each in venus.servers.refusals.values()}.items():

@@ -27,6 +27,7 @@ from venus_agent.hoard.misses import Misses
 from venus_agent.hoard.walker import Walker
 from venus_agent.local import LocalVolume
 from venus_agent.remote.servers import Servers
+from venus_agent.repair.blocking import Blocking
 from venus_agent.settings import Settings
 from venus_agent.tasks import Tasks, Worker
 from venus_agent.vfs import KernelCache
@@ -60,6 +61,8 @@ class Venus:
         self.kernel = kernel
         self.tasks = tasks = Tasks(on_failure)
         self.conflict_listeners: list[Listener] = []
+        self.notices: list[Callable[[], Iterable[str]]] = []
+        """Each gives lines for `venus status`."""
         self.cache = cache = Cache(host, settings, self._relieve)
         self.servers = servers = Servers(host, network, cache.database, tasks, contacts)
         self.nodes = nodes = Nodes(kernel)
@@ -73,6 +76,9 @@ class Venus:
         attributes = AttributeOperations(nodes, handles, cache.room, host, settings)
         browser = Browser(nodes, volumes)
         self.files = Files(nodes, volumes, servers, browser, names, attributes, handles, cache.room)
+        blocking = Blocking(volumes, nodes)
+        self.conflict_listeners.append(blocking.conflict_changed)
+        servers.atlas_changed.listen(blocking.atlas_changed)
         cache.evictor.fallbacks.append(self._outdated_copies_of)
 
     def start(self) -> None:

@@ -83,6 +83,13 @@ class ChunkStore:
         """The bytes that it takes in its pack; 0 if absent."""
         return self._db.value("SELECT length FROM chunk_index WHERE id = ?", (chunk,)) or 0
 
+    def place_of(self, chunk: bytes) -> tuple[int, int, int] | None:
+        """Its pack, start and length, which hold until compaction removes that pack."""
+        return self._db.row("SELECT pack, start, length FROM chunk_index WHERE id = ?", (chunk,))
+
+    def packs(self) -> set[int]:
+        return set(self._packs.sizes)
+
     def chunks(self, after: bytes, limit: int) -> list[bytes]:
         """A page of ids in ascending order. The first page comes after the empty string."""
         sql = "SELECT id FROM chunk_index WHERE id > ? ORDER BY id LIMIT ?"
@@ -122,7 +129,7 @@ class ChunkStore:
 
     def get_packed(self, chunk: bytes) -> bytes:
         """The stored bytes, unverified."""
-        place = self._db.row("SELECT pack, start, length FROM chunk_index WHERE id = ?", (chunk,))
+        place = self.place_of(chunk)
         if place is None:
             raise KeyError(chunk)
         try:

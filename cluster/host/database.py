@@ -1,7 +1,7 @@
 """A versioned SQLite file, whose failures of storage are `OSError`s like any other file's."""
 
 import errno
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
@@ -26,6 +26,10 @@ class FormatError(Exception):
     """A stored file is damaged, or is not one that this release can read."""
 
 
+class DatabaseDamaged(FormatError):
+    """No release can read it."""
+
+
 class Database:
     """`statements` counts the caller's statements, so that tests can hold costs down."""
 
@@ -38,6 +42,8 @@ class Database:
         except _FAILURES as error:
             raise _translated(name, error) from error
         self._transaction = _Transaction(self._connection, name)
+        self.on_damage = self._transaction.on_damage
+        """Each hears of damage as it is met, whoever catches the exception."""
         try:
             self._create_or_check(kind, version, schema)
         except BaseException:
@@ -96,6 +102,13 @@ class Database:
             raise self._transaction.failed(error) from error
         return row
 
+    def rows(self, sql: str, args: Arguments = ()) -> list[Any]:
+        cursor = self.execute(sql, args)
+        try:
+            return cursor.fetchall()
+        except _FAILURES as error:
+            raise self._transaction.failed(error) from error
+
     def value(self, sql: str, args: Arguments = ()) -> Any:
         row = self.row(sql, args)
         return None if row is None else row[0]
@@ -130,6 +143,7 @@ class _Transaction:
     def __init__(self, connection: apsw.Connection, name: str) -> None:
         self.depth = 0
         self.failure: Exception | None = None
+        self.on_damage: list[Callable[[Exception], None]] = []
         self._connection = connection
         self._name = name
 
@@ -171,6 +185,8 @@ class _Transaction:
     def failed(self, error: apsw.Error) -> Exception:
         """Takes note of a failure of storage, and returns the exception to raise for it."""
         failure = _translated(self._name, error)
+        for listener in self.on_damage if isinstance(failure, DatabaseDamaged) else ():
+            listener(failure)
         if not self._connection.in_transaction:
             if self.depth:
                 self.failure = failure
@@ -183,5 +199,5 @@ class _Transaction:
 
 def _translated(name: str, error: apsw.Error) -> Exception:
     if isinstance(error, _DAMAGE):
-        return FormatError(f"{name} is damaged: {error}")
+        return DatabaseDamaged(f"{name} is damaged: {error}")
     return OSError(_ERRNOS[type(error)], str(error), name)

@@ -74,7 +74,7 @@ class CacheDatabase:
         self._take_on_ballast()
 
     def rows(self, sql: str, args: tuple[Any, ...] = ()) -> list[Any]:
-        return self.sql.execute(sql, args).fetchall()
+        return self.sql.rows(sql, args)
 
     def write(self, sql: str, args: tuple[Any, ...] = ()) -> None:
         assert self._depth, "a write outside a change would not be atomic"

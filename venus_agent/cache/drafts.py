@@ -9,6 +9,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from enum import IntEnum
+from typing import Protocol
 
 from msgspec import msgpack
 
@@ -50,8 +51,12 @@ class DraftHeader(Value, frozen=True):
     """No record has created the file yet."""
 
 
+class Bases(Protocol):
+    def read(self, content: Content, offset: int, size: int) -> bytes: ...
+
+
 class Draft:
-    def __init__(self, slot: int, header: DraftHeader, file: File, contents: Contents) -> None:
+    def __init__(self, slot: int, header: DraftHeader, file: File, contents: Bases) -> None:
         self.slot = slot
         self.header = header
         self.object = header.object

@@ -1,4 +1,4 @@
-"""Content that was removed before any server had it, so that no history holds it."""
+"""What was removed and no history holds yet: unsent content, and what a record cannot describe."""
 
 from typing import NamedTuple
 
@@ -29,6 +29,9 @@ class Trash:
         self._host = host
         self._max_files = settings.trash_files
         self._max_bytes = int(settings.cache_bytes * _SHARE_OF_CACHE)
+
+    def can_hold(self, files: int, size_bytes: int) -> bool:
+        return files <= self._max_files and size_bytes <= self._max_bytes
 
     def add(self, volume: int, path: bytes, obj: Object) -> None:
         if obj.content.size <= self._max_bytes:

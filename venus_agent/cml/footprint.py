@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from cluster.volume import keys
+from cluster.volume.companions import companions_of
+from cluster.volume.limits import MAX_NAME_BYTES
 from cluster.volume.objects import Place
 from cluster.volume.records import (
     Create,
@@ -34,6 +36,9 @@ def footprint(record: TreeRecord) -> Footprint:
         places.append(record.seen.place)
     elif isinstance(record, Exchange):
         places += record.seen.place, record.other.place
+    if isinstance(record, Repair) and record.seen.content and (record.drops or record.aside):
+        # A database's journals go where their version goes.
+        places += (p for p in companions_of(record.seen.place) if len(p.name) <= MAX_NAME_BYTES)
     if isinstance(record, Exchange) or (isinstance(record, Rename) and not record.seen.content):
         rows.append(MOVES)
     rows += map(keys.entry_key, places)

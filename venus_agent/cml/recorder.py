@@ -183,7 +183,8 @@ class Recorder:
         if ending:
             obj, place = ending
             self._cache.room.freed(obj.content.size)
-            if proposal.cancelled_content:
+            # A record does not say what a removed directory or link was, and an undo must know.
+            if proposal.cancelled_content or obj.kind is not Kind.FILE:
                 self._cache.trash.add(self._tree.volume, self._tree.path(place), obj)
 
     def _see(self, obj: Object, place: Place) -> Seen:

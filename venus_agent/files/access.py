@@ -9,6 +9,7 @@ from cluster.volume.limits import MAX_NAME_BYTES, RESERVED_NAME, InvalidRecord, 
 from cluster.volume.objects import TOP, Kind, Object, Place
 from venus_agent.errors import error
 from venus_agent.files.nodes import Life, Node
+from venus_agent.repair.blocking import blocker
 from venus_agent.vfs import Wait
 from venus_agent.volume import Volume
 
@@ -46,7 +47,10 @@ def changeable(parent: Node, name: bytes, rights: int) -> Place:
         raise error(errno.ENAMETOOLONG if len(name) > MAX_NAME_BYTES else errno.EINVAL) from None
     listed(parent.volume, parent.fid)
     require(parent.volume, parent.fid, rights | acl.LOOKUP)
-    return Place(parent.fid, name)
+    place = Place(parent.fid, name)
+    if blocker(parent.volume, place):
+        raise error(errno.EBUSY)
+    return place
 
 
 def quiet(node: Node | None) -> None:

@@ -16,6 +16,7 @@ from venus_agent.files.access import listed
 from venus_agent.files.attributes import FILE_TYPES
 from venus_agent.files.nodes import Item, Life, Node, Nodes, inode_of
 from venus_agent.files.special import special_folder
+from venus_agent.repair.blocking import blocker
 from venus_agent.vfs import Listed
 from venus_agent.volume import Volume
 from venus_agent.volumes import Volumes
@@ -43,6 +44,8 @@ class Browser:
             return unborn[name]
         directory = listed(volume, parent.fid)
         place = Place(parent.fid, name)
+        if link := blocker(volume, place):
+            return self._archived(parent, name, link)
         obj = volume.tree.at(place)
         if obj is None:
             _require_lookup(volume, directory)
@@ -80,7 +83,7 @@ class Browser:
             Listed(name, cookie_of(name), node.inode, stat.S_IFREG) for name, node in unborn.items()
         )
         old = (
-            Listed(name, at, _inode(volume, obj), FILE_TYPES[obj.kind])
+            Listed(name, at, _inode(volume, obj), _type(volume, obj, directory, name))
             for at, name, entry in volume.tree.listing(directory, cookie)
             if name not in unborn and (obj := volume.tree.object(entry.fid))
         )
@@ -102,6 +105,10 @@ def _inode(volume: Volume, obj: Object) -> int:
     if obj.kind is Kind.MOUNT_POINT:
         return inode_of(int(obj.target), ROOT)
     return inode_of(volume.id, obj.fid)
+
+
+def _type(volume: Volume, obj: Object, directory: Fid, name: bytes) -> int:
+    return stat.S_IFLNK if blocker(volume, Place(directory, name)) else FILE_TYPES[obj.kind]
 
 
 def _archived_inode(parent: Node, name: bytes) -> int:

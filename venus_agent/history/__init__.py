@@ -1,0 +1,1 @@
+"""Earlier versions and removed files, and bringing them back."""
