@@ -30,6 +30,8 @@ class Settings:
     batch_records: int = 500
     retry_s: float = 30.0
     """How soon a refused record is offered again."""
+    useless_news_bytes: int = 4 * KIB
+    """How much news of what is not cached a weak link carries before object callbacks pay."""
     probe_s: float = 60.0
     peer_patience_s: float = 2.0
     """How long servers get to pass work on before Venus carries it to them itself."""

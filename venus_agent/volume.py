@@ -5,13 +5,15 @@ from functools import partial
 
 from cluster.host import Host
 from cluster.volume.acl import rights_of
-from cluster.volume.objects import Object
+from cluster.volume.objects import Object, Place
 from rpc2 import LinkDown, Refused
+from venus_agent.cml.log import Pending
 from venus_agent.hoard.misses import Misses
 from venus_agent.local import LocalVolume
 from venus_agent.remote.attachment import Attachment
 from venus_agent.remote.coherence import Coherence
 from venus_agent.remote.fetcher import Fetcher
+from venus_agent.remote.forecast import Forecast
 from venus_agent.remote.inspector import Inspector
 from venus_agent.remote.lister import Lister
 from venus_agent.remote.policy import Policy
@@ -19,7 +21,9 @@ from venus_agent.remote.prober import Prober
 from venus_agent.remote.reintegrator import Reintegrator
 from venus_agent.remote.servers import Servers
 from venus_agent.remote.spreader import Spreader
+from venus_agent.remote.subtree import Subtree
 from venus_agent.remote.uploader import Uploader
+from venus_agent.remote.watching import Watcher
 from venus_agent.settings import Settings
 from venus_agent.tasks import Tasks
 
@@ -40,13 +44,17 @@ class Volume:
         self.recorder = local.recorder
         self.attachment = attachment = Attachment(local.id, servers, local.stamps)
         self.miss = partial(misses.miss, attachment)
-        self.policy = policy = Policy(attachment)
+        self.policy = policy = Policy(attachment, servers)
         self.lister = Lister(local, attachment, tasks)
         self.fetcher = Fetcher(local, attachment, policy, tasks)
-        uploader = Uploader(local, host)
+        uploader = Uploader(local, policy, host)
+        self.watcher = watcher = Watcher(local, attachment, settings)
         self.inspector = inspector = Inspector(local, attachment)
-        self.coherence = Coherence(local, attachment, inspector)
-        self.reintegrator = Reintegrator(local, attachment, policy, uploader, settings)
+        self.coherence = Coherence(local, attachment, inspector, watcher)
+        self.reintegrator = Reintegrator(local, attachment, policy, uploader, watcher, settings)
+        self.forecast = Forecast(local.log, policy, uploader)
+        self.reintegrator.on_sent.append(self.forecast.learn)
+        servers.preferences.changed.listen(self.reintegrator.reconsider)
         self.spreader = Spreader(local, attachment, policy, uploader, settings)
         self.prober = Prober(
             local, attachment, policy, inspector, self.coherence, self.reintegrator, host, settings
@@ -91,7 +99,15 @@ class Volume:
     async def _sync(self) -> list[str]:
         self.reintegrator.retry()
         await self.reintegrator.drain()
-        await self.prober.resolve()
+        session = self.attachment.session
+        if session and self.attachment.spares_servers and await self.prober.is_spokesman(session):
+            return await self._settle()
+        async with self.attachment.whole_vsg():
+            if len(self.attachment.location.vsg) > 1 or not self.attachment.is_weak:
+                await self.prober.resolve()
+            return await self._settle()
+
+    async def _settle(self) -> list[str]:
         await self.coherence.refresh()
         position = self.local.log.last_position
         await self.prober.mend()
@@ -99,6 +115,27 @@ class Volume:
             await self.reintegrator.drain()
             await self.coherence.refresh()
         return await self.spreader.spread()
+
+    async def send_first(self, place: Place) -> list[Pending]:
+        """Sends the changes at and beneath a name, and no others. Gives those that are left."""
+        self.attachment.forgive()
+        is_changed = Subtree(self.tree, place).is_changed_by
+        while await self.attachment.attached():
+            left = await self.reintegrator.drain_first(is_changed)
+            if self.attachment.session:
+                with suppress(LinkDown):
+                    await self.spreader.spread(carry=not self.attachment.is_weak)
+                return left
+        raise LinkDown(f"no server of volume {self.name} can be reached")
+
+    async def confirm(self) -> None:
+        """Returns when the servers in reach have all changes so far, or when none is in reach."""
+        while await self.attachment.attached():
+            await self.reintegrator.drain()
+            if self.attachment.session:
+                with suppress(LinkDown, Refused, OSError):
+                    await self.spreader.spread()
+                return
 
     async def relieve(self) -> bool:
         """Lets go of some content that only the log was keeping. Says whether it could."""

@@ -16,7 +16,9 @@ MAX_PARCEL_BYTES = 3 * 1024 * 1024
 """Of a parcel's encoded pieces, before the stream's compression."""
 MAX_PIECES = 4096
 _CHECK_BYTES = 4
+_MIN_WINDOW_LOG = 14
 _WINDOW_LOG = 23
+_FAST_LEVEL = 3
 _PLAIN, _STREAMED = b"\0", b"\1"
 
 
@@ -38,12 +40,15 @@ _decode = msgpack.Decoder(list[Piece]).decode
 class Packer:
     """Makes one stream's parcels. Level 0 sends chunks as they are stored. Suits a thread."""
 
-    def __init__(self, level: int) -> None:
+    def __init__(self, level: int, expected_bytes: int = 1 << _WINDOW_LOG) -> None:
+        """zstd sizes its tables by `expected_bytes`, and the largest take milliseconds to clear."""
+        self.is_slow = level > _FAST_LEVEL
         self._level = level
         self._stream = None
         if level:
+            reach_log = min(max(expected_bytes.bit_length(), _MIN_WINDOW_LOG), _WINDOW_LOG)
             parameters = zstandard.ZstdCompressionParameters.from_level(
-                level, source_size=1 << _WINDOW_LOG, window_log=_WINDOW_LOG
+                level, source_size=1 << reach_log, window_log=reach_log
             )
             self._stream = zstandard.ZstdCompressor(compression_params=parameters).compressobj()
 

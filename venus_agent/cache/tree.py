@@ -40,6 +40,8 @@ class CachedTree:
         self.lineage = Lineage(database, volume)
         self.watchers: list[Callable[[Place], None]] = []
         """Each hears of every name whose object or content changed, whoever changed it."""
+        self.on_exposed: Callable[[Fid], None] = lambda fid: None
+        """Hears of each directory that is listed, and each object whose name a server takes."""
         self._db = database
         self._objects: dict[Fid, Object | None] = {}
         self._entries: dict[Place, Entry | None] = {}
@@ -124,6 +126,14 @@ class CachedTree:
         sql = "SELECT directory FROM listed WHERE volume = ?"
         return [fid for (fid,) in self._db.rows(sql, (self.volume,))]
 
+    def nameless(self) -> list[Fid]:
+        """The objects to which no cached name leads."""
+        sql = (
+            "SELECT fid FROM objects WHERE volume = ?1"
+            " EXCEPT SELECT fid FROM entries WHERE volume = ?1"
+        )
+        return [fid for (fid,) in self._db.rows(sql, (self.volume,))]
+
     def place_of(self, obj: Object, hint: Place | None = None) -> Place:
         """A name of the object. Its links may lag behind while it has unsent changes."""
         for place in (hint, *obj.links):
@@ -202,6 +212,8 @@ class CachedTree:
             self.lineage.add(keys.entry_key(place), old.version, entry.version if entry else None)
         if self._announcing:
             self.observer.name_changed(self.volume, place)
+            if old:
+                self.on_exposed(old.fid)
 
     def inherit_rank(self, old: Fid, new: Fid) -> None:
         """A file saved in another's stead is as recently used, and as much hoarded."""
@@ -214,6 +226,7 @@ class CachedTree:
         sql = "INSERT OR REPLACE INTO listed VALUES (?, ?, ?)"
         self._db.write(sql, (self.volume, directory, int(complete)))
         self._listed[directory] = complete
+        self.on_exposed(directory)
 
     def unlist(self, directory: Fid) -> None:
         where = (self.volume, directory)

@@ -1,7 +1,8 @@
 """Which of a volume's servers is in use. Any one that can be reached will do."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from cluster.protocol import refusals
@@ -55,7 +56,7 @@ class Attachment:
         self.volume = volume
         self.session: Session | None = None
         self.changed = Signal()
-        """The session began or ended, or the AVSG changed."""
+        """The session began or ended, the AVSG changed, or the link became weak or strong."""
         self.went_stale = Signal()
         self.is_stale = True
         """No callback vouches for the cache."""
@@ -66,6 +67,7 @@ class Attachment:
         self._stamps = stamps
         self._shunned: dict[str, asyncio.TimerHandle] = {}
         self._offered: dict[str, bytes] = {}
+        self._wanting_all = 0
         self._reported: tuple[object, ...] = ()
         servers.followers[volume] = self
         servers.changed.listen(self.choose)
@@ -79,6 +81,36 @@ class Attachment:
     @property
     def is_offline(self) -> bool:
         return self.session is None and not self._servers.settling
+
+    @property
+    def is_weak(self) -> bool:
+        session = self.session
+        return session is not None and self._servers.gauge.is_weak(self.volume, session.server)
+
+    @property
+    def spares_servers(self) -> bool:
+        """Whether some of the VSG were left undialled, to spare a weak link."""
+        return any(map(self._servers.roster.is_resting, self.location.vsg))
+
+    def needed_servers(self) -> tuple[str, ...]:
+        vsg = self.location.vsg
+        in_use = (self.session.server,) if self.session else ()
+        first = next((name for name in (*in_use, *vsg) if name in vsg and self._usable(name)), None)
+        is_enough = first and self._servers.gauge.is_weak(self.volume, first)
+        return (first,) if first and is_enough and not self._wanting_all else vsg
+
+    @asynccontextmanager
+    async def whole_vsg(self) -> AsyncIterator[None]:
+        """Within it, every server of the volume has been tried, however weak the link."""
+        self._wanting_all += 1
+        try:
+            if self.spares_servers:
+                self._servers.roster.review()
+                while self._servers.settling:
+                    await self._servers.changed.wait()
+            yield
+        finally:
+            self._wanting_all -= 1
 
     def avsg(self) -> list[Session]:
         """The servers that can serve the volume now, the one in use first."""
@@ -100,7 +132,6 @@ class Attachment:
     def choose(self, preferred: str | None = None) -> None:
         """Stays with the server in use while it can, as a change may cost a validation."""
         vsg = self.location.vsg
-        self._servers.want(vsg)
         session = self.session
         stays = (
             session and session.server in vsg and self._usable(session.server) is session.connection
@@ -114,7 +145,8 @@ class Attachment:
             if self.session:
                 self._stamps.new_connection()
             self.is_stale = True
-        report = (self.session, self.is_offline, *(self._usable(name) for name in vsg))
+        self._servers.roster.review()
+        report = (self.session, self.is_offline, self.is_weak, *map(self._usable, vsg))
         if report != self._reported:
             self._reported = report
             self.changed.fire()

@@ -17,21 +17,27 @@ from venus_agent.remote.attachment import Attachment, Session
 from venus_agent.remote.fallback import fall_back
 from venus_agent.remote.inspector import Inspector
 from venus_agent.remote.installer import Installer
+from venus_agent.remote.watching import Watcher
 from venus_agent.tasks import Worker
 
 _RESOLVE_PATIENCE_S = 5.0
 _NEWS_PER_PROBE = 0.2
 """Inspecting an object costs about this share of hearing that it changed."""
 _GATHER_DOUBTS_S = 0.02
+_WEAK_FIRST_ROWS = 64
+"""A sample, from which to judge whether the rest of the news is worth hearing."""
 
 
 class Coherence:
-    def __init__(self, local: LocalVolume, attachment: Attachment, inspector: Inspector) -> None:
+    def __init__(
+        self, local: LocalVolume, attachment: Attachment, inspector: Inspector, watcher: Watcher
+    ) -> None:
         self.follower = Worker("validation", self._follow)
         self.doubter = Worker("inspection", self._inspect)
         self._local = local
         self._attachment = attachment
         self._inspector = inspector
+        self._watcher = watcher
         attachment.changed.listen(self._on_attachment_change)
         attachment.went_stale.listen(self.follower.wake)
         local.doubts.raised.listen(self.doubter.wake)
@@ -64,15 +70,20 @@ class Coherence:
     async def _catch_up(self, session: Session) -> None:
         local, stamps = self._local, self._local.stamps
         glimpses = () if session.is_validated else stamps.glimpses
-        request = ListChanges(local.id, stamps.stamp, 0, glimpses)
+        limit = _WEAK_FIRST_ROWS if self._attachment.is_weak else MAX_PAGE_ROWS
+        request = ListChanges(local.id, stamps.stamp, 0, glimpses, limit)
+        await self._watcher.cover(session)
         changes = await session.call(LIST_CHANGES, request)
-        if changes.unknown and stamps.stamp and len(self._attachment.avsg()) > 1:
+        if changes.unknown and stamps.stamp and len(self._attachment.location.vsg) > 1:
             # A peer may have what this server lacks, and that is cheaper than inspecting it all.
             with suppress(TimeoutError, Refused):
                 async with asyncio.timeout(_RESOLVE_PATIENCE_S):
                     await session.call(RESOLVE, OfVolume(local.id))
             changes = await session.call(LIST_CHANGES, request)
-        while session is self._attachment.session and not self._install(session, changes):
+        while session is self._attachment.session:
+            await self._watcher.weigh(session, changes)
+            if session is not self._attachment.session or self._install(session, changes):
+                return
             request = ListChanges(local.id, request.since, changes.cursor, glimpses)
             changes = await session.call(LIST_CHANGES, request)
 
@@ -89,15 +100,20 @@ class Coherence:
             if changes.cursor and not gives_up:
                 local.stamps.glimpsed(changes.position)
                 return False
-            local.stamps.reached(changes.position)
+            is_covered = self._watcher.is_covered()
+            if is_covered or gives_up:
+                local.stamps.reached(changes.position)
+            else:
+                local.stamps.glimpsed(changes.position)
         session.is_validated = True
-        if changes.cursor:
+        if changes.cursor or not is_covered:
             self._attachment.mark_stale()  # only a last page grants a callback
         return True
 
     def _is_cheaper_to_inspect(self, changes: Changes) -> bool:
         return (
-            changes.remaining > MAX_PAGE_ROWS
+            not self._watcher.is_narrowed
+            and changes.remaining > MAX_PAGE_ROWS
             and changes.remaining > self._local.tree.count() * _NEWS_PER_PROBE
         )
 

@@ -24,12 +24,13 @@ from rpc2 import LinkDown, Priority, Refused
 from venus_agent.errors import error
 from venus_agent.local import LocalVolume
 from venus_agent.remote.attachment import Attachment, Session
-from venus_agent.remote.policy import Policy, compression_level
+from venus_agent.remote.policy import Policy
 from venus_agent.settings import MIB
 from venus_agent.tasks import Tasks
 
 _MAX_CALL_BYTES = 8 * MIB
 _MAX_LEVEL = 9
+"""A server has many laptops to compress for."""
 _ERRNOS = {
     refusals.FORBIDDEN: errno.EACCES,
     refusals.GONE: errno.ESTALE,
@@ -132,20 +133,34 @@ class Fetcher:
         self, batch: dict[Wanted, list[Extent]], priority: Priority
     ) -> dict[Wanted, int]:
         size_bytes = sum(_stored_size(extent) for extents in batch.values() for extent in extents)
-        failures: dict[Wanted, int] = {}
         try:
             await self._local.cache.room.take_for_fetching(size_bytes)
-            for session in self._attachment.avsg():
-                failures = await self._ask(session, batch, priority, use_deltas=not failures)
-                batch = {wanted: batch[wanted] for wanted in failures}
-                if not batch:
-                    break
+            failures = await self._ask_in_turn(self._attachment.avsg(), batch, priority)
+            if failures and self._attachment.spares_servers:
+                async with self._attachment.whole_vsg():
+                    lacking = {wanted: batch[wanted] for wanted in failures}
+                    others = self._attachment.avsg()[1:]
+                    failures = await self._ask_in_turn(others, lacking, priority, failures)
         except LinkDown:
             self._attachment.choose()
             return {}
         except OSError as failure:
             return dict.fromkeys(batch, failure.errno or errno.EIO)
         return failures
+
+    async def _ask_in_turn(
+        self,
+        sessions: list[Session],
+        batch: dict[Wanted, list[Extent]],
+        priority: Priority,
+        failures: dict[Wanted, int] | None = None,
+    ) -> dict[Wanted, int]:
+        for session in sessions:
+            failures = await self._ask(session, batch, priority, use_deltas=not failures)
+            batch = {wanted: batch[wanted] for wanted in failures}
+            if not batch:
+                break
+        return failures or {}
 
     async def _ask(
         self,
@@ -154,7 +169,7 @@ class Fetcher:
         priority: Priority,
         use_deltas: bool,
     ) -> dict[Wanted, int]:
-        level = min(compression_level(self._policy.receive_bps()), _MAX_LEVEL)
+        level = min(self._policy.receive_level(), _MAX_LEVEL)
         files = tuple(
             self._wants(w.version, extents, use_deltas and level > 0)
             for w, extents in batch.items()
@@ -193,8 +208,10 @@ class Fetcher:
         base: Content | None = None
         if use_deltas and (copy := self._local.outdated.of(version.place, version.content)):
             base = copy.object.content if self._contents.is_complete(copy.object.content) else None
+        # An edit further up has shifted the chunk, so its middle is a better guide than its start.
         wants = (
-            Want(e.depth, e.offset, min(e.offset, base.size - 1) if base else None) for e in extents
+            Want(e.depth, e.offset, min(e.offset + e.size // 2, base.size - 1) if base else None)
+            for e in extents
         )
         return FileWants(version, tuple(wants), base)
 

@@ -4,9 +4,10 @@ import asyncio
 
 from cluster.host import Host
 from cluster.protocol.caching import PROBE, RESOLVE, OfVolume, Probed
+from cluster.protocol.reintegration import AWAIT_REPLICAS, AwaitReplicas
 from rpc2 import Priority, Procedure, Refused, multi_call
 from venus_agent.local import LocalVolume
-from venus_agent.remote.attachment import Attachment
+from venus_agent.remote.attachment import Attachment, Session
 from venus_agent.remote.coherence import Coherence
 from venus_agent.remote.inspector import Inspector
 from venus_agent.remote.offers import Offer, is_stranded
@@ -54,9 +55,18 @@ class Prober:
             stamps = await self._ask_all(PROBE)
         return stamps
 
+    async def is_spokesman(self, session: Session) -> bool:
+        """Whether one server and all its peers are in step, so that they need not be dialled."""
+        await session.call(RESOLVE, OfVolume(self._local.id))
+        request = AwaitReplicas(self._local.id, self._settings.peer_patience_s)
+        holders = await session.call(AWAIT_REPLICAS, request)
+        return set(self._attachment.location.vsg).issubset(holders)
+
     async def mend(self) -> None:
         """Deals with a server that is behind the cache: another may not be, or all may be."""
-        async with self._turn:
+        if not self._is_ahead():
+            return
+        async with self._turn, self._attachment.whole_vsg():
             if not self._is_ahead():
                 return
             stamps = await self.resolve()

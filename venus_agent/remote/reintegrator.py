@@ -2,20 +2,24 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from cluster.protocol import refusals
 from cluster.protocol.reintegration import REINTEGRATE, Refusal, Reintegrate, Reintegrated
+from cluster.volume.records import TreeRecord
 from rpc2 import Priority, Refused
 from venus_agent.cml.log import Pending, Stage
-from venus_agent.cml.order import sendable
+from venus_agent.cml.order import sendable, with_prerequisites
 from venus_agent.local import LocalVolume
 from venus_agent.remote.applied import unapplied
 from venus_agent.remote.attachment import Attachment, Session
 from venus_agent.remote.installer import Installer
 from venus_agent.remote.policy import Policy
+from venus_agent.remote.preferences import Mode
 from venus_agent.remote.uploader import Uploader
+from venus_agent.remote.watching import Watcher
 from venus_agent.settings import Settings
 from venus_agent.tasks import Signal, Worker
 
@@ -44,6 +48,7 @@ class Reintegrator:
         attachment: Attachment,
         policy: Policy,
         uploader: Uploader,
+        watcher: Watcher,
         settings: Settings,
     ) -> None:
         self.worker = Worker("reintegration", self._step)
@@ -53,10 +58,13 @@ class Reintegrator:
         self._attachment = attachment
         self._policy = policy
         self._uploader = uploader
+        self._watcher = watcher
         self._settings = settings
         self._rested = Signal()
         self._is_sending = False
         self._hurried_through = 0
+        self._favours: list[Callable[[Pending], bool]] = []
+        self._uploading: asyncio.Timeout | None = None
         self._retry_at_s: float | None = None
         self._thorough = False
         self._gather_s = _GATHER_S
@@ -74,6 +82,37 @@ class Reintegrator:
         self.worker.wake()
         while self._has_work(through) and not until():
             await self._rested.wait()
+
+    async def drain_first(self, chosen: Callable[[Pending], bool]) -> list[Pending]:
+        """Offers some of the records so far, and what they depend on, ahead of all others.
+
+        Gives those that are left, because they were refused or the link was lost.
+        """
+        asked_s = asyncio.get_running_loop().time()
+
+        def favour(pending: Pending) -> bool:
+            # A record that cancels another takes over its time, and so its place in this request.
+            return pending.logged_s <= asked_s and chosen(pending)
+
+        self._favours.append(favour)
+        try:
+            self.reconsider()
+            self.retry()
+            while True:
+                left = with_prerequisites(self._log.unacknowledged(), favour)
+                may_go = self._retry_at_s == 0 or any(sendable(left, lambda p: not p.refusal))
+                if not left or not may_go or self._attachment.session is None:
+                    return left
+                await self._rested.wait()
+        finally:
+            self._favours.remove(favour)
+            self.worker.wake()
+
+    def reconsider(self) -> None:
+        """Breaks off the upload under way, which can resume later, and chooses anew."""
+        if self._uploading and not self._uploading.expired():
+            self._uploading.reschedule(0)
+        self.worker.wake()
 
     def _has_work(self, through: int) -> bool:
         session = self._attachment.session
@@ -147,11 +186,14 @@ class Reintegrator:
         aging_s = self._policy.aging_s()
         waits_s = [] if self._retry_at_s is None else [self._retry_at_s - now_s]
 
+        favoured = self._favoured()
+
         def is_ready(pending: Pending) -> bool:
-            is_young = (
-                pending.position > self._hurried_through and pending.logged_s + aging_s > now_s
-            )
-            if is_young and pending.stage is Stage.FRESH:
+            if pending in favoured or pending.position <= self._hurried_through:
+                return not pending.refusal
+            if aging_s == math.inf:
+                return False
+            if pending.logged_s + aging_s > now_s and pending.stage is Stage.FRESH:
                 waits_s.append(min(pending.logged_s + aging_s - now_s, 5.0))
                 return False
             return not pending.refusal
@@ -159,13 +201,31 @@ class Reintegrator:
         batch: list[Pending] = []
         room_bytes = self._policy.batch_bytes()
         barrier = self._log.first_reserved()
-        for pending in sendable(self._log.unacknowledged(), is_ready):
+        for pending in sendable(favoured or self._log.unacknowledged(), is_ready):
             room_bytes -= pending.size_bytes + _RECORD_BYTES
             is_full = len(batch) == self._settings.batch_records or (batch and room_bytes < 0)
             if is_full or (barrier is not None and pending.position > barrier):
                 break
             batch.append(pending)
         return batch, max(min(waits_s), 0.01) if waits_s else None
+
+    def _favoured(self) -> dict[Pending, None]:
+        """Those that `drain_first` waits for, in order, as far as they can go."""
+        if not self._favours:
+            return {}
+        log = self._log.unacknowledged()
+        needed = with_prerequisites(log, lambda p: any(favour(p) for favour in self._favours))
+        return dict.fromkeys(sendable(needed, lambda pending: not pending.refusal))
+
+    async def _upload(self, session: Session, records: tuple[TreeRecord, ...]) -> bytes | None:
+        """None if it was broken off."""
+        try:
+            async with asyncio.timeout(None) as self._uploading:
+                return await self._uploader.upload(session, records, self._thorough)
+        except TimeoutError:
+            return None
+        finally:
+            self._uploading = None
 
     async def _send(self, session: Session, batch: list[Pending]) -> None:
         loop = asyncio.get_running_loop()
@@ -176,20 +236,22 @@ class Reintegrator:
         self._log.set_stage(thawable, Stage.FROZEN)
         try:
             try:
-                parcel = await self._uploader.upload(
-                    session, records, self._policy.send_bps(), self._thorough
-                )
+                parcel = await self._upload(session, records)
             except Refused as refusal:
                 self._refuse(
                     [p for p in batch if p.size_bytes], Refusal(refusal.code, refusal.message)
                 )
                 return
+            if parcel is None:
+                return
             async with self._attachment.turn:
+                await self._watcher.cover(session)
                 if session is not self._attachment.session or not all(map(self._log.holds, batch)):
                     return
                 stamps = self._local.stamps
                 since = stamps.stamp if session.is_validated else b""
-                request = Reintegrate(self._local.id, records, stamps.clock, since, parcel)
+                strong = self._policy.mode is Mode.STRONG
+                request = Reintegrate(self._local.id, records, stamps.clock, since, parcel, strong)
                 unsure, thawable = thawable, []
                 try:
                     reply = await session.call(REINTEGRATE, request, Priority.REINTEGRATION)
@@ -225,10 +287,12 @@ class Reintegrator:
             for index in reply.surprises:
                 for key in (*batch[index].rows, *batch[index].directories):
                     local.doubts.add(key)
-            if reply.changes and session is self._attachment.session:
-                Installer(local).news(reply.changes.objects, reply.changes.names)
-                local.stamps.reached(reply.position)
+            changes = reply.changes if session is self._attachment.session else None
+            if changes:
+                Installer(local).news(changes.objects, changes.names)
                 session.tick = reply.position.tick
+            if changes and self._watcher.is_covered():
+                local.stamps.reached(reply.position)
             else:
                 local.stamps.glimpsed(reply.position)
                 self._attachment.mark_stale()

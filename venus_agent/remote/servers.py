@@ -12,11 +12,14 @@ from cluster.protocol.caching import BREAK, MAX_PAGE_ROWS, VALIDATE, Break, Stan
 from cluster.protocol.configuration import Atlas, ServerAddress, VolumeLocation
 from rpc2 import Call, Connection, Link, LinkDown, Network, Refused, Service
 from venus_agent.cache.database import CacheDatabase
-from venus_agent.tasks import Signal, Tasks
+from venus_agent.remote.gauge import Gauge
+from venus_agent.remote.preferences import Preferences
+from venus_agent.remote.roster import Roster
+from venus_agent.tasks import Signal, Tasks, Worker
 
 log = logging.getLogger(__name__)
 
-_HEAD_START_S = 3.0
+_REVIEW_S = 2.0
 _REFUSED_PAUSE_S = 5.0
 
 
@@ -26,6 +29,8 @@ class Follower(Protocol):
     def stamp_for(self, server: str) -> bytes | None:
         """Its stamp, if it would use this server."""
 
+    def needed_servers(self) -> tuple[str, ...]: ...
+    def choose(self) -> None: ...
     def validated(self, server: str, is_current: bool) -> None: ...
     def broken(self, server: str, urgent: bool) -> Awaitable[None]: ...
 
@@ -53,7 +58,18 @@ class Servers:
         self._tasks = tasks
         self._contacts = contacts
         self._greeted: dict[str, Connection] = {}
-        self._attempts = 0
+        self.preferences = Preferences(database)
+        self.preferences.changed.listen(self.changed.fire)
+        self.gauge = Gauge(database, self.preferences, self.links)
+        self.roster = Roster(
+            self.links,
+            self._make_link,
+            self._needed,
+            self.connection,
+            self.gauge,
+            self.changed,
+            tasks,
+        )
         self._service = Service()
         self._service.add(BREAK, self._on_break)
         self._adopt(database.fact("atlas", Atlas, Atlas(0, 0, (), (), ())))
@@ -62,7 +78,7 @@ class Servers:
     @property
     def settling(self) -> bool:
         """Whether a first answer is still awaited, so that it is too early to say "offline"."""
-        return self._attempts > 0
+        return self.roster.settling
 
     def location(self, volume: int) -> VolumeLocation | None:
         return self._locations.get(volume)
@@ -72,32 +88,23 @@ class Servers:
         return connection if connection and connection.is_open else None
 
     def start(self) -> None:
+        self._tasks.spawn(Worker("watching the links", self._review).run())
         if not self.disconnected_by_choice:
-            self._attempt(self._dial_in_turn())
+            self.roster.start()
 
     def stop(self) -> None:
-        for link in list(self.links.values()):
-            link.stop()
+        self.roster.stop()
 
     def set_disconnected(self, disconnected: bool) -> None:
         self._db.set_fact("disconnected", disconnected)
         self.disconnected_by_choice = disconnected
         if disconnected:
-            self.stop()
-        self.start()
-
-    def want(self, names: tuple[str, ...]) -> None:
-        """Dials the servers of a volume that has come into use."""
-        for name in names:
-            if (
-                name not in self.links
-                and name in self._addresses
-                and not self.disconnected_by_choice
-            ):
-                self._attempt(self._dial(name).settled())
+            self.roster.stop()
+        else:
+            self.roster.start()
 
     async def probe(self) -> None:
-        """Finds out now which servers answer."""
+        """Finds out now which of the servers that are needed answer."""
         await asyncio.gather(*(link.probe() for link in self.links.values()))
         await asyncio.gather(*map(self._greet_again, list(self.links.values())))
         while self.settling:
@@ -109,53 +116,36 @@ class Servers:
             self._tasks.spawn(self._greet_later(self.links[name]))
         self.changed.fire()
 
-    def _attempt(self, work: Awaitable[object]) -> None:
-        async def attempt() -> None:
-            try:
-                await work
-            finally:
-                self._attempts -= 1
-                self.changed.fire()
+    async def _review(self) -> float:
+        """Estimates change without notice, and a volume's needs with them."""
+        for follower in list(self.followers.values()):
+            follower.choose()
+        with suppress(OSError):  # a full disk
+            self.gauge.remember()
+        return _REVIEW_S
 
-        self._attempts += 1
-        self._tasks.spawn(attempt())
+    def _needed(self) -> list[str]:
+        root = self.atlas.root_volume
+        if root in self.followers:
+            names = [*self.followers[root].needed_servers()]
+        else:
+            names = list(location.vsg if (location := self.location(root)) else self._addresses)
+        for follower in self.followers.values():
+            names += follower.needed_servers()
+        return [name for name in dict.fromkeys(names) if name in self._addresses]
 
-    async def _dial_in_turn(self) -> None:
-        # A handshake takes seconds on a modem, so the preferred server has the link to itself.
-        root = self.location(self.atlas.root_volume)
-        names = list(dict.fromkeys([*(root.vsg if root else self._addresses), *self.links]))
-        names = [name for name in names if name in self._addresses]
-        if not names:
-            return
-        first = self._dial(names[0])
-        loop = asyncio.get_running_loop()
-        until_s = loop.time() + _HEAD_START_S
-        settled = self._tasks.spawn(first.settled())
-        await asyncio.wait([settled], timeout=_HEAD_START_S)
-        while first.connection and not self.connection(first.name) and loop.time() < until_s:
-            await self.changed.wait(until_s - loop.time())
-        if not self.disconnected_by_choice:
-            rest = [self._dial(name) for name in names[1:] if name in self._addresses]
-            await asyncio.gather(settled, *(link.settled() for link in rest))
-
-    def _dial(self, name: str) -> Link:
-        if name not in self.links:
-            self.links[name] = Link(
-                self._network,
-                name,
-                self._addresses[name],
-                self._service,
-                self._host.rng,
-                self._on_link,
-            )
-        self.links[name].start()
-        return self.links[name]
+    def _make_link(self, name: str) -> Link:
+        addresses, rng = self._addresses[name], self._host.rng
+        link = Link(self._network, name, addresses, self._service, rng, self._on_link)
+        link.estimates = self.gauge.estimates(name)
+        return link
 
     def _on_link(self, link: Link) -> None:
         if link.connection:
-            self._attempt(self._greet(link.name, link.connection))
+            self.roster.attempt(self._greet(link.name, link.connection))
             return
-        if self._greeted.pop(link.name, None) and not self.disconnected_by_choice:
+        if self._greeted.pop(link.name, None) and self.roster.is_dialled(link.name):
+            self.roster.lost(link)
             # The laptop's own link may have failed. Then the others should not each cost a wait.
             for other in self._greeted.values():
                 self._tasks.spawn(_ping(other))
@@ -185,7 +175,7 @@ class Servers:
 
     async def _greet_again(self, link: Link) -> None:
         if link.connection and link.name in self.refusals:
-            self._attempt(self._greet(link.name, link.connection))
+            self.roster.attempt(self._greet(link.name, link.connection))
 
     async def _greet_later(self, link: Link) -> None:
         await asyncio.sleep(_REFUSED_PAUSE_S)
@@ -203,11 +193,12 @@ class Servers:
             if name in self._addresses:
                 link.addresses = self._addresses[name]
             else:
-                self.links.pop(name).stop()
+                self.roster.rest(name)
+                del self.links[name]
 
     async def _on_break(self, call: Call, request: Break) -> None:
         if request.volume is None:
-            self._attempt(self._greet(call.peer.name, call.connection))
+            self.roster.attempt(self._greet(call.peer.name, call.connection))
         elif follower := self.followers.get(request.volume):
             await follower.broken(call.peer.name, request.urgent)
 

@@ -105,9 +105,7 @@ class Spreader:
             ]
             if batch:
                 records = tuple(map(self._log.record, batch))
-                parcel = await self._uploader.upload(
-                    session, records, self._policy.send_bps(), True
-                )
+                parcel = await self._uploader.upload(session, records, thorough=True)
                 request = Reintegrate(
                     self._local.id, records, self._local.stamps.clock, b"", parcel
                 )

@@ -2,7 +2,7 @@
 
 import asyncio
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -19,11 +19,14 @@ from cluster.volume.records import Create, Store, TreeRecord, new_content
 from rpc2 import Priority, Refused
 from venus_agent.local import LocalVolume
 from venus_agent.remote.attachment import Session
-from venus_agent.remote.policy import bytes_per_second, compression_level
+from venus_agent.remote.policy import Policy, bytes_per_second
 from venus_agent.settings import KIB, MIB
 
 _NOT_WORTH_ASKING_BYTES = 1 * KIB
+_MIN_PARCEL_BYTES = 32 * KIB
 _MAX_PARCEL_BYTES = 1 * MIB
+_PARCEL_S = 0.1
+"""A cut link wastes the parcel that was under way."""
 _THREAD_WORTHY_BYTES = 32 * KIB
 
 
@@ -41,58 +44,67 @@ class _Loaded(NamedTuple):
 
 
 class Uploader:
-    def __init__(self, local: LocalVolume, host: Host) -> None:
+    def __init__(self, local: LocalVolume, policy: Policy, host: Host) -> None:
+        self.uploaded_bytes = 0
+        """How much content of the upload under way needs no more sending."""
+        self._policy = policy
         self._volume = local.id
         self._contents = local.cache.contents
         self._host = host
 
     async def upload(
-        self, session: Session, records: Sequence[TreeRecord], link_bps: float, thorough: bool
+        self, session: Session, records: Sequence[TreeRecord], thorough: bool
     ) -> bytes:
         """Gives a parcel to go with the records, if the content is small enough for that.
 
         Unless `thorough`, the server is taken to hold the versions that the records replace.
         A chunk that is absent here is passed over: the server then refuses its record.
         """
-        level = compression_level(link_bps)
+        level, link_bps = self._policy.send_level(), self._policy.send_bps()
         candidates: dict[bytes, _Candidate] = {}
         for record in records:
             base = EMPTY if thorough else _base_of(record)
             await self._gather(new_content(record), base, level > 0, candidates)
         wanted = list(candidates.values())
-        parcel_bytes = bytes_per_second(link_bps / 2, _MAX_PARCEL_BYTES)
-        inline_bytes = min(parcel_bytes, MAX_INLINE_BYTES // 2)
-        if thorough or sum(map(_likely_size, wanted)) > min(inline_bytes, 16 * KIB):
-            wanted = await self._missing(session, wanted, thorough)
-        if not wanted:
+        inline_bytes = bytes_per_second(link_bps / 2, MAX_INLINE_BYTES // 2)
+        try:
+            if thorough or sum(map(_likely_size, wanted)) > min(inline_bytes, 16 * KIB):
+                wanted = await self._missing(session, wanted, thorough)
+            if not wanted:
+                return b""
+            size_bytes = sum(each.size for each in wanted)
+            small = sum(map(_likely_size, wanted)) <= inline_bytes and len(wanted) <= MAX_PIECES
+            packer = Packer(level, size_bytes)
+            if small and size_bytes < MAX_INLINE_BYTES - 64 * len(wanted):
+                return await self._parcel(packer, wanted)
+            await self._stream(session, wanted, packer)
             return b""
-        small = sum(map(_likely_size, wanted)) <= inline_bytes and len(wanted) <= MAX_PIECES
-        if small and sum(each.size for each in wanted) < MAX_INLINE_BYTES - 64 * len(wanted):
-            return await self._parcel(Packer(min(level, 3)), wanted)
-        await self._stream(session, wanted, Packer(level), parcel_bytes)
-        return b""
+        finally:
+            self.uploaded_bytes = 0
 
     async def _gather(
         self, content: Content, base: Content, use_deltas: bool, into: dict[bytes, _Candidate]
     ) -> None:
         if not content.size:
             return
-        old = await self._extents(base, set())
-        known = {extent.chunk for extent in old}
+        old = await self._extents(base, ())
+        known = {extent.chunk: extent.offset for extent in old}
         new = await self._extents(content, known)
         kept = {extent.chunk for extent in new}
         # What the old version had and the new one has not is what the new chunks were made from.
         gone = sorted(
             (e.depth, e.offset, e.chunk) for e in old if use_deltas and e.chunk not in kept
         )
+        shift = 0  # of the last part that both versions have
         for extent in new:
-            if extent.chunk not in known:
+            if extent.chunk in known:
+                shift = known[extent.chunk] - extent.offset
+            else:
                 size = 4 * KIB if extent.depth else extent.size
-                into.setdefault(
-                    extent.chunk, _Candidate(extent.chunk, size, _nearest(gone, extent))
-                )
+                nearest = _nearest(gone, extent._replace(offset=extent.offset + shift))
+                into.setdefault(extent.chunk, _Candidate(extent.chunk, size, nearest))
 
-    async def _extents(self, content: Content, known: set[bytes]) -> list[Extent]:
+    async def _extents(self, content: Content, known: Container[bytes]) -> list[Extent]:
         """Does not look beneath the nodes in `known`."""
         walk = index.distinct(
             content, lambda chunk: None if chunk in known else self._contents.chunk(chunk)
@@ -113,25 +125,33 @@ class Uploader:
             request = FindMissing(self._volume, b"".join(chunks))
             lacks = await session.call(FIND_MISSING, request, Priority.REINTEGRATION)
             present.update(chunk for chunk, lack in zip(chunks, lacks, strict=False) if not lack)
+        self.uploaded_bytes = sum(each.size for each in wanted if each.chunk in present)
         return [each for each in wanted if each.chunk not in present]
 
-    async def _stream(
-        self, session: Session, wanted: list[_Candidate], packer: Packer, parcel_bytes: int
-    ) -> None:
+    async def _stream(self, session: Session, wanted: list[_Candidate], packer: Packer) -> None:
         try:
             request = Upload(self._volume)
             async with session.connection.stream(UPLOAD, request, Priority.REINTEGRATION) as stream:
-                group: list[_Candidate] = []
-                size_bytes = 0
-                for each in wanted:
-                    group.append(each)
-                    size_bytes += each.size
-                    if size_bytes >= parcel_bytes or len(group) == MAX_PIECES or each is wanted[-1]:
-                        await stream.send(await self._parcel(packer, group))
-                        group, size_bytes = [], 0
+                for group in self._groups(wanted):
+                    await stream.send(await self._parcel(packer, group))
+                    self.uploaded_bytes += sum(each.size for each in group)
                 await stream.reply()
         except Refused as refusal:
             raise session.judge(refusal) from None
+
+    def _groups(self, wanted: list[_Candidate]) -> Iterator[list[_Candidate]]:
+        """Their size follows the estimate, which the upload itself may correct."""
+        group: list[_Candidate] = []
+        room_bytes = 0
+        for each in wanted:
+            if not group:
+                room_bytes = min(int(self._policy.send_bps() / 8 * _PARCEL_S), _MAX_PARCEL_BYTES)
+                room_bytes = max(room_bytes, _MIN_PARCEL_BYTES)
+            group.append(each)
+            room_bytes -= each.size
+            if room_bytes <= 0 or len(group) == MAX_PIECES or each is wanted[-1]:
+                yield group
+                group = []
 
     async def _parcel(self, packer: Packer, group: list[_Candidate]) -> bytes:
         loaded = []
@@ -140,7 +160,7 @@ class Uploader:
                 base = self._contents.chunk(each.base) if each.base else None
                 loaded.append(_Loaded(each.chunk, packed, (each.base, base) if base else None))
         work = partial(_pack, packer, loaded)
-        is_large = sum(each.size for each in group) > _THREAD_WORTHY_BYTES
+        is_large = packer.is_slow or sum(each.size for each in group) > _THREAD_WORTHY_BYTES
         parcel, damaged = await self._host.offload(work) if is_large else work()
         for chunk, damage in damaged:
             self._contents.drop_damaged(chunk, damage)
