@@ -103,7 +103,9 @@ class Volumes:
         volume = self._open.get(charter.id)
         if not is_damage(error):
             self._on_failure(error)
-        elif volume and volume.charter is charter and charter.other_members:
+        elif volume is None or volume.charter is not charter:
+            return  # that copy was set aside already
+        elif charter.other_members:
             with suppress(*DAMAGE):
                 self._close(volume)
             self._set_aside(charter, error)

@@ -13,6 +13,7 @@ from cluster.protocol.caching import (
     ListChanges,
     NameNews,
     ObjectNews,
+    ObjectProbe,
 )
 from cluster.server.gate import Caller
 from cluster.server.serving.bounds import require_at_most, require_ids
@@ -104,17 +105,22 @@ class ChangeLists:
         require_ids(filter(None, versions))
         state = self._replica.state
         sight = Sight(state, caller)
+        # An object may be probed several times, once for each version that the cache names.
+        by_fid: dict[Fid, list[ObjectProbe]] = {}
+        for probe in request.objects:
+            by_fid.setdefault(probe.fid, []).append(probe)
         objects, listings, behind_objects = [], [], []
-        for probe in {probe.fid: probe for probe in request.objects}.values():
-            news = _object_news(sight, probe.fid)
-            if probe.version and not state.has_applied(probe.version):
-                behind_objects.append(probe.fid)
-            elif news.object is None or fingerprint(news.object) != probe.fingerprint:
+        for fid, probes in by_fid.items():
+            news = _object_news(sight, fid)
+            if any(p.version and not state.has_applied(p.version) for p in probes):
+                behind_objects.append(fid)
+            elif not news.object or {p.fingerprint for p in probes} != {fingerprint(news.object)}:
                 objects.append(news)
-            if probe.listing and news.object and news.object.kind is Kind.DIRECTORY:
-                names = ((name, bound.object.fid) for name, bound in sight.listing(probe.fid))
-                if listing_fingerprint(names) != probe.listing:
-                    listings.append(probe.fid)
+            cached = {probe.listing for probe in probes if probe.listing}
+            if cached and news.object and news.object.kind is Kind.DIRECTORY:
+                names = ((name, bound.object.fid) for name, bound in sight.listing(fid))
+                if cached != {listing_fingerprint(names)}:
+                    listings.append(fid)
         behind = {
             p.place: None for p in request.names if p.version and not state.has_applied(p.version)
         }

@@ -169,6 +169,19 @@ async def test_inspection_reports_what_differs(rig):
 
 
 @simulated
+async def test_inspection_judges_every_probe_of_an_object(rig):
+    writer, _, _ = await pair(rig)
+    current = fingerprint(rig.servers[0].replica.state.object(ROOT))
+    probes = (
+        ObjectProbe(ROOT, current, listing=b"outdated"),
+        ObjectProbe(ROOT, current, writer.writer.store_id()),
+        ObjectProbe(ROOT, b"other"),
+    )
+    reply = await writer.call(caching.INSPECT, caching.Inspect(VOLUME, probes))
+    assert (reply.listings, reply.behind_objects, reply.objects) == ((ROOT,), (ROOT,), ())
+
+
+@simulated
 async def test_a_watch_covers_its_directories_those_listed_later_and_conflicts(rig):
     writer, reader, _ = await pair(rig)
     watched, listed, other = [await writer.mkdir(name) for name in ("watched", "listed", "other")]
