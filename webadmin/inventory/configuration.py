@@ -68,6 +68,7 @@ def _settings(volume: Volume) -> VolumeSettings:
         founding_acl=volume.founding_acl,
         history_days=volume.history_days,
         founders=tuple(volume.founders),
+        awaits_restore=volume.awaits_restore,
     )
 
 

@@ -132,7 +132,9 @@ class Volume(models.Model):
     )
     history_days = models.PositiveSmallIntegerField(default=30)
     founding_grants = models.JSONField(default=list, blank=True, editable=False)
-    founders = models.JSONField(default=list, editable=False)
+    founders = models.JSONField(default=list, blank=True, editable=False)
+    awaits_restore = models.BooleanField(default=False, editable=False)
+    """Its servers wait to be filled from a backup, and do not start it empty."""
     created_at = models.DateTimeField(auto_now_add=True)
 
     class Meta:
