@@ -34,10 +34,15 @@ class JobKind(Generic[Arguments]):
     name: str
     arguments_type: type[Arguments]
     work: Work[Arguments]
-    title: str
+    title: str | Callable[[Arguments], str]
     audience: Audience
     lane: Lane
     validate: Callable[[Arguments], object] | None
+
+    def title_of(self, arguments: Arguments) -> str:
+        if isinstance(self.title, str):
+            return self.title.format_map(msgspec.structs.asdict(arguments))
+        return self.title(arguments)
 
     def parse(self, fields: dict[str, Any]) -> Arguments:
         if unknown := sorted(fields.keys() - set(self.arguments_type.__struct_fields__)):
@@ -55,7 +60,7 @@ def job_kind(
     name: str,
     arguments_type: type[Arguments],
     *,
-    title: str,
+    title: str | Callable[[Arguments], str],
     audience: Audience = Audience.OPERATOR,
     lane: Lane = Lane.LONG,
     validate: Callable[[Arguments], object] | None = None,

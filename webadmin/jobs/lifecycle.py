@@ -55,7 +55,7 @@ def submit(
     with transaction.atomic():
         if once and (job := waiting.first()):
             return job
-        title = printable(kind.title.format_map(msgspec.structs.asdict(arguments)))
+        title = printable(kind.title_of(arguments))
         job = Job.objects.create(kind=kind.name, title=title, arguments=fields, created_by=user)
         if user:
             audit(user, "started", job)
