@@ -29,6 +29,7 @@ CODETTA_APPS = [
     "webadmin.authority",
     "webadmin.inventory",
     "webadmin.enrolment",
+    "webadmin.maintenance",
     "webadmin.overview",
 ]
 INSTALLED_APPS = [

@@ -1,0 +1,1 @@
+"""Looking after volumes: resolution, scrubbing, snapshots, and the schedules of all jobs."""
