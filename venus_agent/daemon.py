@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cluster import enrolment
 from cluster.host import Host
+from cluster.host.database import DatabaseDamaged
 from cluster.host.lock import lock_folder
 from rpc2 import TlsNetwork
 from venus_agent import kernel
@@ -17,11 +18,20 @@ from venus_agent.control.aliases import add_aliases
 from venus_agent.control.basics import Basics
 from venus_agent.control.hoard import Hoarding
 from venus_agent.control.messages.basics import UNMOUNT
+from venus_agent.control.messages.history import ACL
 from venus_agent.control.server import ControlServer, Note
 from venus_agent.control.wire import MOUNT_NOTE
+from venus_agent.desktop import Notifier, desktop
 from venus_agent.errors import CommandError
+from venus_agent.feed import Feed
+from venus_agent.history.commands import add_history_commands
 from venus_agent.renewal import Renewal
+from venus_agent.repair.wiring import add_repair
+from venus_agent.rights import access_list
 from venus_agent.settings import Settings
+from venus_agent.unsent import damage
+from venus_agent.unsent.commands import UnsentCommands
+from venus_agent.unsent.indexer import Indexer
 from venus_agent.venus import Venus
 
 log = logging.getLogger(__name__)
@@ -38,7 +48,10 @@ async def serve(
     failures: list[BaseException] = []
 
     def on_failure(error: BaseException) -> None:
-        log.critical("Venus stops after an internal error", exc_info=error)
+        if not isinstance(error, DatabaseDamaged):
+            log.critical("Venus stops after an internal error", exc_info=error)
+        elif not failures:
+            log.error("Venus stops, to start afresh: %s", error)
         failures.append(error)
         stopping.set()
 
@@ -50,6 +63,7 @@ async def serve(
             asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     async with AsyncExitStack() as stack:
         stack.enter_context(lock_folder(state, "Venus"))
+        damage.set_aside_if_damaged(state)
         control = ControlServer(state)
         stack.push_async_callback(control.stop)
         control.listen()
@@ -63,6 +77,8 @@ async def serve(
             )
             # The core stops after the mount, so that it takes the last closes.
             stack.push_async_callback(venus.stop)
+            venus.cache.database.sql.on_damage.append(on_failure)
+            stack.push_async_callback(Indexer(venus).finish)
         finally:
             stack.push_async_callback(session.unmount)
         venus.start()
@@ -70,7 +86,7 @@ async def serve(
         await session.ready()
 
         control.add(UNMOUNT, unmount)
-        _add_features(venus, os.fsencode(folder), control)
+        _add_features(venus, state, os.fsencode(folder), control)
         Renewal(venus, network, state, membership)
         await control.start()
         stack.push_async_callback(control.stop)
@@ -84,7 +100,7 @@ async def serve(
     if failures:
         raise CommandError(
             f"Venus stopped after an internal error ({failures[0]!r}); unsent work is kept"
-        )
+        ) from failures[0]
 
 
 @contextmanager
@@ -107,7 +123,15 @@ async def _collect_mapped_writes(venus: Venus) -> None:
             await venus.kernel.settle()
 
 
-def _add_features(venus: Venus, mount: bytes, control: ControlServer) -> None:
+def _add_features(venus: Venus, state: Path, mount: bytes, control: ControlServer) -> None:
     Basics(venus, mount, control)
     Hoarding(venus, mount, control)
     add_aliases(venus, control)
+    feed = Feed(venus)
+    if show := desktop():
+        Notifier(feed, venus.tasks, show)
+    add_repair(venus, state, feed, control)
+    UnsentCommands(venus, feed, control)
+    add_history_commands(venus, control)
+    control.add(ACL, lambda request, _: access_list(venus, request))
+    venus.notices.append(damage.notices(state))

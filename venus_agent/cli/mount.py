@@ -91,6 +91,7 @@ def _serve(state: Path, mount: Path, cache_bytes: int, shared: bool, ready_fd: i
     from venus_agent.errors import CommandError
     from venus_agent.kernel import MountError
     from venus_agent.settings import Settings
+    from venus_agent.unsent.damage import run_despite_damage
 
     pipes = [] if ready_fd is None else [ready_fd]
     for pipe in pipes:
@@ -105,7 +106,9 @@ def _serve(state: Path, mount: Path, cache_bytes: int, shared: bool, ready_fd: i
     settings = Settings(cache_bytes, None if shared else (os.getuid(), os.getgid()))
     try:
         _log_to(state)
-        uvloop.run(daemon.serve(state, mount, settings, lambda: tell(_READY)))
+        run_despite_damage(
+            state, lambda: uvloop.run(daemon.serve(state, mount, settings, lambda: tell(_READY)))
+        )
     except (CommandError, EnrolmentError, FolderBusy, FormatError, MountError, OSError) as error:
         tell(printable(str(error)).encode())
         raise Failure(str(error)) from None
