@@ -125,7 +125,7 @@ def setacl(clear: bool, negative: bool, folder: str, pairs: tuple[str, ...]) -> 
 @click.argument("dirs", nargs=-1)
 def listcache(dirs: tuple[str, ...]) -> None:
     """(lc) `venus hoard cached`."""
-    for words in [("--", folder) for folder in dirs] or [()]:
+    for words in [["--", folder] for folder in dirs] or [[]]:
         _venus("hoard", "cached", *words)
 
 

@@ -20,7 +20,7 @@ _INSTEAD: dict[str, str | None] = {
     "checkvolumes": "`venus sync`",
     "getfid gf": "`stat`, whose inode number is the same on every laptop",
     "unloadkernel uk": "`venus unmount`",
-    "enableasr easr disableasr dasr flushasr fasr": "resolver rules (see `venus repair --help`)",
+    "enableasr easr disableasr dasr flushasr fasr": "`venus resolvers`",
     "flushobject fl flushvolume flushcache clearpriorities cp": None,
     "redir zonelimit zl markincon lookaside lka truncatelog tl": None,
     "getpath gp getpfid sysname @sys cpuname @cpu": None,

@@ -1,5 +1,6 @@
 """Coda's `hoard`."""
 
+import sys
 from typing import BinaryIO
 
 import click
@@ -20,7 +21,7 @@ def main(file: BinaryIO | None, words: tuple[str, ...]) -> None:
     if bool(file) == bool(words):
         raise click.UsageError("give either a command or -f FILE")
     if file or words == ("-",):
-        _hoarding.load(default_client(), file or click.get_binary_stream("stdin"))
+        _hoarding.load(default_client(), file or sys.stdin.buffer)
     elif words[0] in ("record", "load", "cached"):
         raise click.UsageError(f"that is `venus hoard {words[0]}`")
     else:

@@ -45,10 +45,10 @@ class Ranks:
     async def in_order(self, objects: Iterable[ObjectId]) -> list[tuple[int, ObjectId]]:
         """Each with its priority, in the order in which eviction keeps them."""
         sql = "SELECT -priority, -used FROM objects WHERE volume = ? AND fid = ?"
-        ranked = []
+        ranked: list[tuple[int, int, ObjectId]] = []
         for count, key in enumerate(list(objects), 1):
             if rank := self._db.row(sql, key):
-                ranked.append((*rank, key))
+                ranked.append((rank[0], rank[1], key))
             if count % _PAGE_ROWS == 0:
                 await asyncio.sleep(0)
         return [(-priority, key) for priority, _, key in sorted(ranked)]

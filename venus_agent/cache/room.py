@@ -103,7 +103,8 @@ class Room:
     def _draw(self, size_bytes: int) -> bool:
         if size_bytes > self._allowance_bytes:
             # Measuring costs more than a small write, so it is done once for several.
-            ahead_bytes = min(MIB, self.limit_bytes // 64)
+            # Those pass through a draft, the journal and a pack, and the reserve must bear that.
+            ahead_bytes = min(MIB, self.limit_bytes // 64, self._reserve_bytes // 8)
             self._allowance_bytes = min(self.free_bytes(), size_bytes + ahead_bytes)
             if size_bytes > self._allowance_bytes:
                 return False

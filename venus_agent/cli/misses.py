@@ -1,3 +1,4 @@
+import os
 import time
 
 import click
@@ -52,9 +53,10 @@ def command(
 
 
 def _chosen(client: Client, misses: list[Miss], paths: tuple[str, ...]) -> list[Miss]:
-    mount, chosen = _hoarding.mount_of(client), {}
+    mount = _hoarding.mount_of(client)
+    chosen: dict[bytes, Miss] = {}
     for path in paths:
-        top = locate_in(mount, path.encode(errors="surrogateescape"))
+        top = locate_in(mount, os.fsencode(path))
         if top is None:
             raise Failure(f"{path} is not in the mount")
         prefix = (top + b"/").lstrip(b"/")

@@ -106,15 +106,18 @@ class Stocking:
             elif file.key not in self.left_out:
                 await self.tally.add(file.version.content)
         await self._flush()
+        if approved:
+            for file in await uncached(files, self._cache):
+                self.left_out.setdefault(file.key, Reason.NO_ROOM)  # it gave way to those above
 
     async def _consider(self, file: Candidate) -> None:
         if not self.cut_priority and not self._fits(file):
             await self._flush()  # it may take less room than its size says
         if self.cut_priority or not self._fits(file):
             self.left_out[file.key] = Reason.NO_ROOM
-            self._progress.total_bytes -= file.size_bytes
             if not self.cut_priority and not is_bulky(file.size_bytes, self._budget_bytes):
                 self.cut_priority = file.priority
+            self._progress.total_bytes -= file.size_bytes
             return
         if self._batch and (
             file.volume is not self._batch[0].volume
