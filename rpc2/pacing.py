@@ -24,6 +24,7 @@ _MARGIN_OF_RTT = 0.125
 _SMALL_BYTES = 200  # so little takes next to no time on any link
 _UNUSED_WINDOW_S = 0.25
 _FOREIGN_QUEUE_S = 0.4
+_OTHER_PATH_S = 0.01  # a round trip that falls by this much, to below it, has reached a LAN
 _MAX_WRITES = 4096  # remembered for timing, should the peer not acknowledge them
 
 
@@ -159,7 +160,8 @@ class Pacer:
         elif rtt_s < estimates.rtt_s / 3:
             # A better link, it seems. Small calls cannot measure it, but they can refute a rate.
             known_bps = estimates.send_bps or estimates.receive_bps or math.inf
-            if 8 * write.own_wire_bytes / rtt_s > 2 * known_bps:
+            is_another_path = estimates.rtt_s - rtt_s > _OTHER_PATH_S and rtt_s < _OTHER_PATH_S
+            if is_another_path or 8 * write.own_wire_bytes / rtt_s > 2 * known_bps:
                 self._meter.forget()
                 estimates.send_bps = estimates.receive_bps = None
             estimates.rtt_s = rtt_s

@@ -17,6 +17,7 @@ from venus_agent import kernel
 from venus_agent.control.aliases import add_aliases
 from venus_agent.control.basics import Basics
 from venus_agent.control.hoard import Hoarding
+from venus_agent.control.links import Links
 from venus_agent.control.messages.basics import UNMOUNT
 from venus_agent.control.messages.history import ACL
 from venus_agent.control.server import ControlServer, Note
@@ -125,6 +126,7 @@ async def _collect_mapped_writes(venus: Venus) -> None:
 
 def _add_features(venus: Venus, state: Path, mount: bytes, control: ControlServer) -> None:
     Basics(venus, mount, control)
+    Links(venus, control)
     Hoarding(venus, mount, control)
     add_aliases(venus, control)
     feed = Feed(venus)

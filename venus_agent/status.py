@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
-from cluster.commands import plural, printable
+from cluster.commands import humane_rate, plural, printable
 from cluster.protocol import refusals
 from cluster.volume.view import ConflictView
 from venus_agent.control.messages import basics
@@ -102,6 +102,9 @@ def _volume_status(volume: Volume) -> basics.VolumeStatus:
         len(volume.local.conflicts),
         sum(pending.refusal is not None for pending in log.unacknowledged()),
         len(log) - log.unacknowledged_count,
+        volume.policy.mode.value,
+        None if (drain_s := volume.forecast.drain_s()) is None else round(drain_s, 1),
+        "objects" if volume.watcher.is_narrowed else "volume",
     )
 
 
@@ -112,21 +115,27 @@ def servers(venus: Venus) -> Iterator[basics.ServerStatus]:
     )
     for name in names or known.links:
         link = known.links.get(name)
-        estimates = link.estimates if link else None
-        rate_bps = estimates and (estimates.send_bps or estimates.receive_bps)
-        rtt_s = estimates.rtt_s if estimates else None
+        estimates = known.gauge.estimates(name)
+        rate_bps, rtt_s = known.gauge.known_bps(name), estimates.rtt_s
+        is_resting = known.roster.is_resting(name)
         yield basics.ServerStatus(
             name,
             known.connection(name) is not None,
             round(rate_bps) if rate_bps else None,
             None if rtt_s is None else round(rtt_s * 1000, 1),
-            str(known.refusals.get(name) or (link.last_error if link else "")),
+            str(known.refusals.get(name) or (link.last_error if link and not is_resting else "")),
+            round(estimates.send_bps) if estimates.send_bps else None,
+            round(estimates.receive_bps) if estimates.receive_bps else None,
+            is_resting,
         )
 
 
 def _notices(venus: Venus) -> Iterator[str]:
     for source in venus.notices:
         yield from source()
+    if hint_bps := venus.servers.preferences.hint_bps:
+        rate = humane_rate(hint_bps)
+        yield f"Links are taken for {rate}: `venus mode --bandwidth auto` ends that."
     if venus.servers.disconnected_by_choice:
         yield "Disconnected by choice: `venus reconnect` ends that."
     for code, refusal in {each.code: each for each in venus.servers.refusals.values()}.items():

@@ -8,8 +8,9 @@ from typing import NamedTuple
 from cluster.host import Host
 from cluster.protocol.configuration import ServerAddress
 from cluster.volume.objects import Content, Object
-from cluster.volume.records import Origin
+from cluster.volume.records import Origin, TreeRecord
 from rpc2 import Identity, LinkDown, Network, Refused
+from venus_agent.advice.advisor import Advisor
 from venus_agent.cache.conflicts import Listener
 from venus_agent.cache.lineage import trim_lineage
 from venus_agent.cache.pruning import prune
@@ -61,6 +62,7 @@ class Venus:
         self.kernel = kernel
         self.tasks = tasks = Tasks(on_failure)
         self.conflict_listeners: list[Listener] = []
+        self.record_listeners: list[Callable[[int, TreeRecord], None]] = []
         self.notices: list[Callable[[], Iterable[str]]] = []
         """Each gives lines for `venus status`."""
         self.cache = cache = Cache(host, settings, self._relieve)
@@ -70,8 +72,10 @@ class Venus:
         self.misses = Misses(host, cache.database, volumes.path)
         self.hoard = HoardDatabase(cache.database)
         self.walker = Walker(self.hoard, volumes, cache, settings, servers.changed)
+        self.advisor = Advisor(volumes, cache, tasks)
+        self.walker.advisor = self.advisor.approve
         self.publisher = publisher = Publisher(cache, nodes, host, settings, tasks)
-        handles = Handles(cache, nodes, publisher, host, settings)
+        handles = Handles(cache, nodes, publisher, self.advisor, host, settings)
         names = NameOperations(nodes, handles, publisher, cache.room, host)
         attributes = AttributeOperations(nodes, handles, cache.room, host, settings)
         browser = Browser(nodes, volumes)
@@ -117,6 +121,7 @@ class Venus:
     def _make_volume(self, id: int) -> Volume:
         origin = Origin(self.identity.user, self.identity.name)
         local = LocalVolume(id, self.host, origin, self.cache, self.nodes, self.conflict_listeners)
+        local.recorder.listeners = self.record_listeners
         volume = Volume(local, self.servers, self.misses, self.host, self.settings, self.tasks)
 
         async def on_urgent_break() -> None:

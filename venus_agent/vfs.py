@@ -129,6 +129,13 @@ class FileSystem(Protocol):
     def flush(self, handle: int) -> None: ...
     def fsync(self, handle: int) -> None: ...
     def fsyncdir(self, node: int) -> None: ...
+    def confirmation(self, node: int) -> Callable[[], Awaitable[object]] | None:
+        """Ask after each sync of a node, and each change to the names in it.
+
+        The call has had its effect, so it succeeds whatever happens. But its program is to be
+        answered only when this has finished, or is interrupted.
+        """
+
     def release(self, handle: int) -> None:
         """Never waits and never fails."""
 

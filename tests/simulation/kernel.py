@@ -58,6 +58,7 @@ class Descriptor:
 
     async def fsync(self):
         await self._call(self._fs.fsync, self._handle)
+        await self._kernel.confirm(self.node)
 
     async def flush(self):
         await self._call(self._fs.flush, self._handle)
@@ -103,6 +104,10 @@ class Kernel:
     @_retrying
     async def stat(self, path):
         return await self._stat(await self._node(path))
+
+    async def confirm(self, node):
+        if until := self.fs.confirmation(node):
+            await until()
 
     async def exists(self, path):
         try:
@@ -180,6 +185,7 @@ class Kernel:
         parent, name = await self._parent(new_path)
         entry = await self._change([parent, node], self.fs.link, node, parent, name)
         self.names[parent, name] = entry.node
+        await self.confirm(parent)
 
     async def unlink(self, path):
         await self._remove(path, self.fs.unlink)
@@ -194,6 +200,7 @@ class Kernel:
         await self._change([old[0], new[0], moved, target], self.fs.rename, *old, *new, flags)
         self.names.pop(old, None)
         self.names.pop(new, None)
+        await self.confirm(old[0])
 
     @_retrying
     async def change(self, path, **changes):
@@ -237,12 +244,14 @@ class Kernel:
         parent, name = await self._parent(path)
         entry = await self._change([parent], self.fs.make, parent, name, mode, CALLER, 0, target)
         self.names[parent, name] = entry.node
+        await self.confirm(parent)
 
     @_retrying
     async def _remove(self, path, operation):
         parent, name = await self._parent(path)
         await self._change([parent, await self._node(path)], operation, parent, name)
         self.names[parent, name] = None
+        await self.confirm(parent)
 
     async def _change(self, nodes, operation, *args):
         try:

@@ -1,6 +1,14 @@
 import click
 
-from cluster.commands import echo_json, humane_rate, humane_size, json_option, plural, printable
+from cluster.commands import (
+    echo_json,
+    humane_duration,
+    humane_rate,
+    humane_size,
+    json_option,
+    plural,
+    printable,
+)
 from venus_agent.cli._tables import echo_table
 from venus_agent.control.client import Client
 from venus_agent.control.messages.basics import STATUS, ServerStatus, VolumeStatus
@@ -33,9 +41,13 @@ def command(client: Client, as_json: bool) -> None:
 
 def _volume(volume: VolumeStatus) -> tuple[str, ...]:
     unsent = f"{plural(volume.pending_records, 'change')}, {humane_size(volume.pending_bytes)}"
+    if volume.drain_s is not None and volume.drain_s >= 1:
+        unsent += f", sent in about {humane_duration(volume.drain_s)}"
+    elif volume.mode == "metered":
+        unsent += ", until `venus sync`"
     return (
         volume.name,
-        volume.state,
+        volume.state if volume.mode in ("auto", volume.state) else f"{volume.state}, {volume.mode}",
         f"{len(volume.avsg)} of {len(volume.vsg)} in reach",
         unsent if volume.pending_records else "nothing",
         str(volume.conflicts),
@@ -43,6 +55,8 @@ def _volume(volume: VolumeStatus) -> tuple[str, ...]:
 
 
 def _server(server: ServerStatus) -> tuple[str, ...]:
+    if server.resting:
+        return server.name, "not dialled, to spare the link", ""
     if not server.reachable:
         return server.name, f"down: {server.error}" if server.error else "down", ""
     link = f"up, {humane_rate(server.bandwidth_bps)}" if server.bandwidth_bps else "up"

@@ -3,6 +3,7 @@
 The caller has checked that the change fits the cached tree, so the rules take their plain path.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from msgspec.structs import replace
@@ -49,6 +50,8 @@ class Recorder:
     ) -> None:
         self.origin = origin
         self.writer = Writer(host.rng.randbytes(WRITER_BYTES))
+        self.listeners: list[Callable[[int, TreeRecord], None]] = []
+        """Each hears of every record, with its volume, before it is shown or optimised."""
         self.vacancies = Vacancies()
         self.optimiser = Optimiser(log, tree, doubts, self.vacancies)
         self._now_ns = host.now_ns
@@ -173,6 +176,8 @@ class Recorder:
     def _submit(self, proposal: Proposal, ending: tuple[Object, Place] | None = None) -> None:
         record = proposal.record
         assert record is not None
+        for listener in self.listeners:
+            listener(self._tree.volume, record)
         self._tree.lineage.cause = record.id
         for place in destinations(record):
             if self._tree.entry(place) and not self._tree.at(place):

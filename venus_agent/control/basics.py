@@ -8,6 +8,7 @@ from venus_agent import status
 from venus_agent.control.messages import basics
 from venus_agent.control.server import ControlServer, Note
 from venus_agent.errors import CommandError
+from venus_agent.sending import send_subtree
 from venus_agent.venus import Venus
 
 _PROGRESS_S = 0.5
@@ -41,7 +42,8 @@ class Basics:
     async def _sync(self, request: basics.Sync, note: Note) -> None:
         if self._venus.servers.disconnected_by_choice:
             raise CommandError("Venus is disconnected by choice: run `venus reconnect` first")
-        work = asyncio.create_task(self._venus.sync())
+        venus, path = self._venus, request.path
+        work = asyncio.create_task(venus.sync() if path is None else send_subtree(venus, path))
         try:
             async with asyncio.timeout(request.timeout_s):
                 while not (await asyncio.wait([work], timeout=_PROGRESS_S))[0]:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 
 from cluster.volume.objects import TOP, Kind
 from venus_agent.cache.room import Room
@@ -12,6 +12,7 @@ from venus_agent.files.browsing import Browser
 from venus_agent.files.handles import Handles
 from venus_agent.files.names import NameOperations
 from venus_agent.files.nodes import Life, Node, Nodes
+from venus_agent.remote.preferences import Mode
 from venus_agent.remote.servers import Servers
 from venus_agent.vfs import (
     ROOT_NODE,
@@ -133,6 +134,11 @@ class Files:
 
     def fsyncdir(self, node: int) -> None:
         self._handles.make_durable(-node)
+
+    def confirmation(self, node: int) -> Callable[[], Awaitable[object]] | None:
+        if self._servers.preferences.has_strong_volume and (found := self._nodes.get(node)):
+            return found.volume.confirm if found.volume.policy.mode is Mode.STRONG else None
+        return None
 
     def getxattr(self, node: int, name: bytes) -> bytes:
         return self._attributes.get_xattr(self.node(node), name)

@@ -12,6 +12,7 @@ from cluster.protocol.transfer import FileVersion
 from cluster.volume import acl
 from cluster.volume.limits import MAX_FILE_BYTES
 from cluster.volume.objects import EMPTY, Content, Kind
+from venus_agent.advice.advisor import Advisor
 from venus_agent.cache.contents import NotCached
 from venus_agent.cache.drafts import Draft, Event
 from venus_agent.cache.store import Cache
@@ -21,6 +22,7 @@ from venus_agent.files.nodes import Life, Node, Nodes, OpenFile
 from venus_agent.files.publisher import Publisher
 from venus_agent.remote.fetcher import Wanted
 from venus_agent.remote.policy import bytes_per_second
+from venus_agent.remote.preferences import Mode
 from venus_agent.settings import MIB, Settings
 from venus_agent.vfs import Wait
 
@@ -35,12 +37,19 @@ class Handle(NamedTuple):
 
 class Handles:
     def __init__(
-        self, cache: Cache, nodes: Nodes, publisher: Publisher, host: Host, settings: Settings
+        self,
+        cache: Cache,
+        nodes: Nodes,
+        publisher: Publisher,
+        advisor: Advisor,
+        host: Host,
+        settings: Settings,
     ) -> None:
         self._cache = cache
         self._contents = cache.contents
         self._nodes = nodes
         self._publisher = publisher
+        self._advisor = advisor
         self._now_ns = host.now_ns
         self._settings = settings
         self._handles: dict[int, Handle] = {}
@@ -204,6 +213,7 @@ class Handles:
         return Wait(partial(self._fetch, node, Wanted(version, start, end)))
 
     async def _fetch(self, node: Node, wanted: Wanted) -> None:
+        await self._advisor.permit(node.volume, wanted.version)
         content = wanted.version.content
         if wanted.end is not None:
             await node.volume.fetcher.fetch(wanted)
@@ -218,6 +228,7 @@ class Handles:
         if (
             offset <= start < min(offset + window // 2, content.size)
             and node.volume.attachment.session
+            and node.volume.policy.mode is not Mode.METERED
         ):
             file.read_ahead_to = start + window
             version = FileVersion(node.fid, node.place, content, node.snapshot)

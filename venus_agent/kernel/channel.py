@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable
 from time import perf_counter
 
-from venus_agent.kernel.operations import Handler
+from venus_agent.kernel.operations import Handler, Unconfirmed
 from venus_agent.kernel.protocol import (
     IN_HEADER,
     NUMBER_IN,
@@ -53,6 +53,7 @@ class Channel:
         self._handlers: dict[int, Handler] = {}
         self._counts: defaultdict[int, int] = defaultdict(int)
         self._may_wait = True
+        self._withheld: dict[int, bytes] = {}
         self._spin_s = _SPIN_S if len(os.sched_getaffinity(0)) > 1 else 0
 
     def serve(self, handlers: dict[int, Handler]) -> None:
@@ -126,6 +127,9 @@ class Channel:
                 body = handlers.get(opcode, _unsupported)(node, buffer[:length])
             except Wait as wait:
                 self._postpone(buffer[:length], wait)
+            except Unconfirmed as done:
+                self._withheld[unique] = done.body
+                self._postpone(buffer[:length], Wait(done.until))
             except Exception as error:  # noqa: BLE001 - unanswered, the program would hang for good
                 self._fail(unique, _errno_for(error, opcode))
             else:
@@ -148,18 +152,25 @@ class Channel:
         handler = self._handlers[opcode]
         try:
             await until()
-            body = await patiently(lambda: handler(node, request))
+            if unique not in self._withheld:
+                try:
+                    self._withheld[unique] = await patiently(lambda: handler(node, request)) or b""
+                except Unconfirmed as done:
+                    self._withheld[unique] = done.body
+                    await done.until()
         except Exception as error:  # noqa: BLE001 - as above
             self._fail(unique, _errno_for(error, opcode))
         else:
-            self._reply(unique, 0, body or b"")
+            self._reply(unique, 0, self._withheld.pop(unique))
 
     def _interrupt(self, _: int, request: memoryview) -> None:
         self.waiting.interrupt(*NUMBER_IN.unpack_from(request))
 
     def _fail(self, unique: int, code: int) -> None:
+        """A call that has had its effect succeeds, however its wait has ended."""
+        body = self._withheld.pop(unique, None)
         if not self._device.closed:
-            self._reply(unique, code, b"")
+            self._reply(unique, code if body is None else 0, body or b"")
 
     def _reply(self, unique: int, code: int, body: bytes) -> None:
         try:

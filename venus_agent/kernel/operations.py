@@ -8,7 +8,7 @@ import errno
 import os
 import stat
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from venus_agent.kernel import protocol as fuse
 from venus_agent.kernel.listings import Listings
@@ -28,6 +28,19 @@ Handler = Callable[[int, memoryview], bytes | None]
 _BLOCK_BYTES = 4096
 _LATEST_NS = 2**63 - 1
 
+_CONFIRMED = (
+    *(Opcode.SYMLINK, Opcode.MKNOD, Opcode.MKDIR, Opcode.LINK, Opcode.UNLINK, Opcode.RMDIR),
+    *(Opcode.RENAME, Opcode.RENAME2, Opcode.FSYNC, Opcode.FSYNCDIR),
+)
+
+
+class Unconfirmed(Exception):
+    """The call is done, and `body` is its reply, to be sent once `until()` has finished."""
+
+    def __init__(self, body: bytes, until: Callable[[], Awaitable[object]]) -> None:
+        self.body = body
+        self.until = until
+
 
 class Operations:
     def __init__(
@@ -43,7 +56,7 @@ class Operations:
         For OPENDIR that means directories without handles, whose listings it caches.
         """
         listings = Listings(self._fs, self._nodes)
-        return {
+        handlers: dict[int, Handler] = {
             Opcode.LOOKUP: self._lookup,
             Opcode.FORGET: self._forget,
             Opcode.BATCH_FORGET: self._batch_forget,
@@ -75,6 +88,18 @@ class Operations:
             Opcode.REMOVEXATTR: self._removexattr,
             Opcode.STATFS: self._statfs,
         }
+        return handlers | {opcode: self._confirming(handlers[opcode]) for opcode in _CONFIRMED}
+
+    def _confirming(self, handler: Handler) -> Handler:
+        confirmation = self._fs.confirmation
+
+        def handle(node: int, request: memoryview) -> bytes | None:
+            body = handler(node, request)
+            if until := confirmation(node):
+                raise Unconfirmed(body or b"", until)
+            return body
+
+        return handle
 
     def _lookup(self, parent: int, request: memoryview) -> bytes:
         entry = self._fs.lookup(parent, _name(request, IN_HEADER_BYTES))

@@ -131,6 +131,9 @@ class MemoryFileSystem:
     def fsyncdir(self, node):
         pass
 
+    def confirmation(self, node):
+        return None
+
     def release(self, handle):
         del self.handles[handle]
 

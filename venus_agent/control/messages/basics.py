@@ -19,6 +19,8 @@ SET_DISCONNECTED = Command("set_disconnected", bool, NoneType)
 
 class Sync(Struct):
     timeout_s: float | None = None
+    path: bytes | None = None
+    """Sends only what is beneath it, and what that depends on."""
 
 
 class Progress(Struct):
@@ -40,6 +42,11 @@ class VolumeStatus(Struct):
     refused_records: int
     under_replicated_records: int
     """Acknowledged by a server, and kept here until a second one has them."""
+    mode: str = "auto"
+    drain_s: float | None = None
+    """Until all should be sent. None while that waits for a link, the user or a refusal."""
+    callbacks: str = "volume"
+    """Or "objects"."""
 
 
 class ServerStatus(Struct):
@@ -48,6 +55,10 @@ class ServerStatus(Struct):
     bandwidth_bps: int | None
     rtt_ms: float | None
     error: str
+    send_bps: int | None = None
+    receive_bps: int | None = None
+    resting: bool = False
+    """Not dialled, to spare a weak link."""
 
 
 class CacheStatus(Struct):

@@ -1,0 +1,1 @@
+"""Traces of file operations: recording, replaying and measuring them."""
