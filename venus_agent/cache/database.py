@@ -64,9 +64,11 @@ class CacheDatabase:
         self._unsynced = False
         self._turn = asyncio.Lock()
         try:
-            # Small packs let a small cache give space back in small steps.
-            pack_bytes = max(16 * KIB, min(settings.cache_bytes // 32, PACK_BYTES))
-            self.chunks = ChunkStore(host.disk, self.sql, pack_bytes=pack_bytes)
+            # Small packs let a small cache give space back in small steps. On a full disk,
+            # compaction has only the reserve to copy one into.
+            fitting_bytes = min(settings.cache_bytes // 32, settings.disk_reserve_bytes // 2)
+            self.pack_bytes = max(16 * KIB, min(fitting_bytes, PACK_BYTES))
+            self.chunks = ChunkStore(host.disk, self.sql, pack_bytes=self.pack_bytes)
             self._replay()
         except BaseException:
             self.sql.close()

@@ -31,6 +31,8 @@ class Budget(NamedTuple):
     """What may stay if hoarded files, with all that ranks above them, need more than that."""
     dead_bytes: int
     """What compaction may leave in the packs beyond what may stay."""
+    spare_bytes: int
+    """What compaction may borrow of the disk."""
     min_priority: int = 0
     """Nothing stays that has a lower hoard priority."""
 
@@ -143,7 +145,9 @@ class Evictor:
             self._newly_pinned = self._contents.added = None
         if evicts_hoard:
             self.evicted_hoard.fire()
-        await self._compact(max(budget.size_bytes, kept.size_bytes) + budget.dead_bytes)
+        await self._compact(
+            max(budget.size_bytes, kept.size_bytes) + budget.dead_bytes, budget.spare_bytes
+        )
 
     async def _tally_pinned(self) -> Tally:
         tally = Tally(self._store, self._contents)
@@ -209,13 +213,16 @@ class Evictor:
                 self._contents.forget()
             await asyncio.sleep(0)
 
-    async def _compact(self, target_bytes: int) -> None:
+    async def _compact(self, target_bytes: int, spare_bytes: int) -> None:
         store = self._store
+        # A move that ran out of space half way would leave none for removing files.
+        affordable_share = 1 - spare_bytes / self._db.pack_bytes
         while store.dead_bytes:
             tight = store.stored_bytes + store.dead_bytes > target_bytes
+            share = max(0.001 if tight else 0.25, affordable_share)
             async with self._db.paused():
                 try:
-                    if not store.compact(_COMPACTION_SLICE_BYTES, 0.001 if tight else 0.25):
+                    if not store.compact(_COMPACTION_SLICE_BYTES, share):
                         return
                 except OSError as failure:
                     if failure.errno != errno.ENOSPC:

@@ -154,7 +154,9 @@ class Room:
             size_bytes = max(size_bytes, stored_bytes)
         size_bytes = max(size_bytes, 0)
         hoard_bytes = max(size_bytes, 2 * stored_bytes if spare_hoard else hoard_bytes)
-        await self._evictor.collect(Budget(size_bytes, hoard_bytes, dead_bytes, min_priority))
+        spare_bytes = self._disk.space()[1] * 2 // 3
+        budget = Budget(size_bytes, hoard_bytes, dead_bytes, spare_bytes, min_priority)
+        await self._evictor.collect(budget)
 
     def _capacity_bytes(self) -> int:
         return min(self.limit_bytes, self.used_bytes + self._free_on_disk())
