@@ -51,8 +51,8 @@ class Advisor:
             return
         root = version.content.root
         if root not in self._verdicts:
-            (ranked,) = await self._ranks.in_order([(volume.id, version.fid)]) or [(0,)]
-            item = self._if_trying(Candidate(volume, version, ranked[0]))
+            ranked = await self._ranks.in_order([(volume.id, version.fid)])
+            item = self._if_trying(Candidate(volume, version, ranked[0][0] if ranked else 0))
             if item is None:
                 return
             if len(self._verdicts) >= _MAX_VERDICTS:

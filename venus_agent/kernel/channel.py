@@ -154,7 +154,8 @@ class Channel:
             await until()
             if unique not in self._withheld:
                 try:
-                    self._withheld[unique] = await patiently(lambda: handler(node, request)) or b""
+                    body = await patiently(lambda: handler(node, request))
+                    self._withheld[unique] = body or b""
                 except Unconfirmed as done:
                     self._withheld[unique] = done.body
                     await done.until()

@@ -24,7 +24,7 @@ from rpc2 import LinkDown, Priority, Refused
 from venus_agent.errors import error
 from venus_agent.local import LocalVolume
 from venus_agent.remote.attachment import Attachment, Session
-from venus_agent.remote.policy import Policy
+from venus_agent.remote.policy import FEW_CHUNKS, Policy
 from venus_agent.settings import MIB
 from venus_agent.tasks import Tasks
 
@@ -171,7 +171,9 @@ class Fetcher:
     ) -> dict[Wanted, int]:
         level = min(self._policy.receive_level(), _MAX_LEVEL)
         files = tuple(
-            self._wants(w.version, extents, use_deltas and level > 0)
+            self._wants(
+                w.version, extents, use_deltas and (level > 0 or len(extents) <= FEW_CHUNKS)
+            )
             for w, extents in batch.items()
         )
         awaited = {extent.chunk for extents in batch.values() for extent in extents}

@@ -8,6 +8,9 @@ from venus_agent.remote.preferences import Mode
 from venus_agent.remote.servers import Servers
 from venus_agent.settings import KIB, MIB
 
+FEW_CHUNKS = 16
+"""So small an edit goes as deltas on any link: making them takes milliseconds."""
+
 _FAST_BPS = 200e6
 _MODEM_BPS = 9600
 _MODEM_AGING_S = 600.0

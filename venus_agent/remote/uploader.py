@@ -19,7 +19,7 @@ from cluster.volume.records import Create, Store, TreeRecord, new_content
 from rpc2 import Priority, Refused
 from venus_agent.local import LocalVolume
 from venus_agent.remote.attachment import Session
-from venus_agent.remote.policy import Policy, bytes_per_second
+from venus_agent.remote.policy import FEW_CHUNKS, Policy, bytes_per_second
 from venus_agent.settings import KIB, MIB
 
 _NOT_WORTH_ASKING_BYTES = 1 * KIB
@@ -83,7 +83,7 @@ class Uploader:
             self.uploaded_bytes = 0
 
     async def _gather(
-        self, content: Content, base: Content, use_deltas: bool, into: dict[bytes, _Candidate]
+        self, content: Content, base: Content, is_slow: bool, into: dict[bytes, _Candidate]
     ) -> None:
         if not content.size:
             return
@@ -91,6 +91,7 @@ class Uploader:
         known = {extent.chunk: extent.offset for extent in old}
         new = await self._extents(content, known)
         kept = {extent.chunk for extent in new}
+        use_deltas = is_slow or len(kept - known.keys()) <= FEW_CHUNKS
         # What the old version had and the new one has not is what the new chunks were made from.
         gone = sorted(
             (e.depth, e.offset, e.chunk) for e in old if use_deltas and e.chunk not in kept

@@ -84,7 +84,8 @@ class Watcher:
 
     async def _narrow(self, session: Session) -> None:
         self._exposed = {*self._tree.listed_directories(), *self._tree.nameless()}
-        self._watched = watched = set()
+        watched: set[Fid] = set()
+        self._watched = watched
         try:
             await self._send(session, self._exposed | self._conflict_homes(), complete=True)
         except BaseException:
