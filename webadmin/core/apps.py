@@ -16,5 +16,5 @@ class CoreConfig(AppConfig):
     name = "webadmin.core"
 
     def ready(self) -> None:
-        for name in ("signals", "job_kinds", "tasks", "health", "navigation"):
+        for name in ("signals", "job_kinds", "tasks", "health", "navigation", "panels"):
             modules_named(name)

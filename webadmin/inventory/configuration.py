@@ -42,7 +42,7 @@ def server_addresses() -> tuple[ServerAddress, ...]:
 
 
 def _build(number: int) -> Configuration:
-    volumes = list(Volume.objects.order_by("id").prefetch_related("vsg__seats__server"))
+    volumes = list(Volume.objects.order_by("id").prefetch_related(*Volume.SEATS))
     revoked = Certificate.objects.exclude(revoked_at=None).order_by("serial")
     return Configuration(
         number=number,
@@ -59,7 +59,7 @@ def _settings(volume: Volume) -> VolumeSettings:
     location = VolumeLocation(
         id=volume.pk,
         name=volume.name,
-        vsg=tuple(server.name for server in volume.vsg.members),
+        vsg=tuple(server.name for server in volume.holders),
         quota_bytes=volume.quota_bytes,
         blocks_conflicts=volume.blocks_conflicts,
     )

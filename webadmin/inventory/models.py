@@ -135,7 +135,23 @@ class Volume(models.Model):
     founders = models.JSONField(default=list, blank=True, editable=False)
     awaits_restore = models.BooleanField(default=False, editable=False)
     """Its servers wait to be filled from a backup, and do not start it empty."""
+    moving_to = models.ForeignKey(
+        Vsg, models.PROTECT, null=True, blank=True, editable=False, related_name="arrivals"
+    )
+    """While it moves, the servers of both groups hold it."""
+    mount_path = models.TextField(blank=True, editable=False)
+    """Where it was last mounted from here. The mount point itself is in the volume above."""
+    home_of = models.OneToOneField(
+        settings.AUTH_USER_MODEL,
+        models.SET_NULL,
+        null=True,
+        blank=True,
+        editable=False,
+        related_name="home",
+    )
     created_at = models.DateTimeField(auto_now_add=True)
+
+    SEATS = ("vsg__seats__server", "moving_to__seats__server")
 
     class Meta:
         ordering = ["-is_root", "name"]
@@ -147,6 +163,12 @@ class Volume(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def holders(self) -> list[Server]:
+        """Its VSG, then the servers to which it is moving. Prefetch `Volume.SEATS`."""
+        arriving = self.moving_to.members if self.moving_to else []
+        return list(dict.fromkeys(self.vsg.members + arriving))
 
     @property
     def founding_acl(self) -> Acl:

@@ -114,8 +114,8 @@ def live_volumes(
     by_key = {live.server.pk: live for live in servers}
     chosen = Volume.objects.all() if volumes is None else volumes
     return [
-        _live_volume(volume, [by_key[s.pk] for s in volume.vsg.members if s.pk in by_key])
-        for volume in chosen.select_related("vsg").prefetch_related("vsg__seats__server")
+        _live_volume(volume, [by_key[s.pk] for s in volume.holders if s.pk in by_key])
+        for volume in chosen.select_related("vsg").prefetch_related(*Volume.SEATS)
     ]
 
 

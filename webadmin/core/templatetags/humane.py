@@ -4,19 +4,21 @@ import re
 from datetime import datetime
 
 from django import template
+from django.db.models import Model
 from django.utils import timezone
 from django.utils.html import escape, format_html
 from django.utils.safestring import SafeString, mark_safe
 
 from cluster import commands
 from webadmin.core.access import Audience
+from webadmin.core.panels import panels_for
 
 register = template.Library()
 register.filter("printable", commands.printable)
 register.filter("plural", commands.plural)
 
 _TONES = {
-    "success": ("up", "connected", "in step", "succeeded", "active"),
+    "success": ("up", "connected", "in step", "succeeded", "active", "safe"),
     "primary": ("running", "filling", "catching up", "weak"),
     "warning": ("leaving", "warning"),
     "danger": ("unreachable", "failed", "revoked", "diverged", "missing", "error", "expired"),
@@ -76,3 +78,9 @@ def is_at_least(user: object, role: str) -> bool:
 @register.simple_tag
 def icon(name: str) -> SafeString:
     return format_html('<i class="bi bi-{}" aria-hidden="true"></i>', name)
+
+
+@register.simple_tag(takes_context=True)
+def panels(context: template.Context, subject: Model) -> SafeString:
+    """What other apps add to the subject's page."""
+    return mark_safe("".join(panels_for(context["request"], subject)))

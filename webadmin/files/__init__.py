@@ -1,0 +1,1 @@
+"""What is inside volumes: reading and changing it as the control plane, within a user's rights."""
