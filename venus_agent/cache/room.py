@@ -71,9 +71,9 @@ class Room:
                     raise error(errno.ENOSPC)
 
     def take_for_names(self) -> None:
-        """Names are not content, and need only some space on the disk."""
-        if self._allowance_bytes <= 0 and self._free_on_disk() < -self._reserve_bytes // 2:
-            raise error(errno.ENOSPC)
+        """Names are not content, and need only some space on the disk. May raise `Wait`."""
+        if self._allowance_bytes <= 0 and self._lacks_space_for_names():
+            raise Wait(self._make_for_names)
 
     def freed(self, size_bytes: int) -> None:
         """Notes content that may no longer be needed."""
@@ -110,6 +110,15 @@ class Room:
                 return False
         self._allowance_bytes -= size_bytes
         return True
+
+    def _lacks_space_for_names(self) -> bool:
+        return self._free_on_disk() < -self._reserve_bytes // 2
+
+    async def _make_for_names(self) -> None:
+        async with self._turn:
+            await self._evict(0)
+        if self._lacks_space_for_names():
+            raise error(errno.ENOSPC)
 
     async def _make_for_writing(self, size_bytes: int, may_overdraw: bool) -> None:
         # A writer is slowed to the pace of the link before anything hoarded goes.
