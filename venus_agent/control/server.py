@@ -11,6 +11,7 @@ from typing import Any
 from msgspec import DecodeError, Raw, msgpack
 
 from cluster.commands import printable
+from cluster.host.database import FormatError
 from rpc2 import LinkDown, Refused
 from venus_agent.control import wire
 from venus_agent.control.wire import Answer, Command, Kind, Rep, Req, Request
@@ -85,7 +86,7 @@ class ControlServer:
                 raise CommandError(wire.OTHER_RELEASE)
             request_type, handler = self._handlers[request.command]
             return Kind.REPLY, await handler(msgpack.decode(request.body, type=request_type), note)
-        except (CommandError, DecodeError, LinkDown, Refused) as failure:
+        except (CommandError, DecodeError, FormatError, LinkDown, Refused) as failure:
             return Kind.ERROR, printable(str(failure))
         except OSError as failure:
             return Kind.ERROR, printable(failure.strerror or str(failure))
