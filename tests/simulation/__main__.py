@@ -71,7 +71,7 @@ def main():
     parser.add_argument("--trace", action="store_true", help="print each step")
     parser.add_argument("--shrink", action="store_true", help="trace the fewest steps that fail")
     options = parser.parse_args()
-    logging.disable(logging.CRITICAL)
+    logging.getLogger().addHandler(logging.NullHandler())
     if options.trace or options.shrink:
         return [explain(seed, options.shrink) for seed in options.seeds].count(False) > 0
     failed = cpu_s = 0

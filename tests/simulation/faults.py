@@ -127,11 +127,28 @@ async def wipe_server(sim, laptop, rng):
         await sim.push_configuration()
 
 
+@fault(1.5)
+async def roll_back_all_servers(sim, laptop, rng):
+    """Laptops offer what they still cache, so only what they write from now on is promised."""
+    if not sim.last_full_backup:
+        sim.last_full_backup = [_copy_of(server) for server in sim.servers]
+        return
+    sim.note("rolled back")
+    sim.ledger.forgive_all()
+    sim.is_redundant, sim.has_lost_a_disk, sim.may_conflict = False, True, True
+    for server in sim.servers:
+        if server.vice:
+            await server.crash()
+    for server, disk in zip(sim.servers, sim.last_full_backup, strict=True):
+        server.disk = disk.clone()
+        await server.start()
+    await sim.push_configuration()
+
+
 @fault(1)
 async def back_up_server(sim, laptop, rng):
     server = rng.choice(sim.servers)
-    sim.backups[server] = server.disk.clone()
-    sim.backups[server].capacity_bytes = None
+    sim.backups[server] = _copy_of(server)
 
 
 @fault(2)
@@ -158,3 +175,9 @@ async def snapshot(sim, laptop, rng):
             record = control.record(kind, rng.choice("12"))
             await control.call(REINTEGRATE, Reintegrate(rng.choice(sim.volume_ids), (record,)))
             control.connection.close()
+
+
+def _copy_of(server):
+    disk = server.disk.clone()
+    disk.capacity_bytes = None
+    return disk

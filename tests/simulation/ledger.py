@@ -64,6 +64,10 @@ class Ledger:
                 return Version(data)
         raise Violation(f"invented bytes: nobody wrote {content}")
 
+    def forgive_all(self):
+        for version in self._versions.values():
+            version.is_dropped = version.may_return = True
+
     def check_nothing_lost(self, contents):
         """`contents` are those of all files, and of all versions in conflict."""
         present = set(map(self.named, contents))

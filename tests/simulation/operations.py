@@ -7,7 +7,12 @@ import os
 import stat
 from contextlib import asynccontextmanager, suppress
 
+from cluster.volume.objects import Kind
 from tests.simulation.ledger import COMMON
+from venus_agent.errors import CommandError
+from venus_agent.hoard.entries import MAX_PRIORITY, HoardEntry, Scope
+from venus_agent.repair.settle import BOTH, MERGE, settle, settle_with
+from venus_agent.repair.sides import sides_of
 from venus_agent.vfs import RENAME_EXCHANGE, RENAME_NOREPLACE
 
 OPERATIONS = {}
@@ -222,6 +227,45 @@ async def set_xattr(turn):
 @operation(1)
 async def sync(turn):
     await turn.laptop.venus.sync()
+
+
+@operation(4)
+async def repair(turn):
+    laptop = turn.laptop
+    every = [(v, c) for v in laptop.venus.volumes for c in v.local.conflicts.all()]
+    if not every:
+        return
+    volume, conflict = turn.rng.choice(every)
+    keep = turn.note(turn.rng.choice(["mine", "theirs", BOTH, MERGE]))
+    turn.note(conflict.path)
+    try:
+        sides, data = sides_of(volume, conflict), turn.content()
+        if keep == MERGE:
+            merged = laptop.ledger.written(data)
+            settled = await settle_with(laptop.venus.host, volume, sides, data)
+            laptop.promises.made([merged])
+        else:
+            settled = await settle(laptop.venus.host, volume, conflict, keep)
+    except CommandError as refusal:
+        turn.note(refusal)
+        return
+    for obj in sides.versions:
+        if obj.kind is Kind.FILE:
+            version = laptop.ledger.named(obj.content)
+            version.is_dropped |= keep != BOTH and obj.content != settled.kept.content
+            version.may_return = True
+
+
+@operation(1)
+async def hoard(turn):
+    path = os.fsencode(turn.note(await turn.directory()).lstrip("/"))
+    turn.laptop.venus.hoard.put(HoardEntry(path, 10, Scope.ALL_DESCENDANTS), None)
+    turn.laptop.venus.walker.worker.wake()
+
+
+@operation(1)
+async def evict(turn):
+    await turn.laptop.venus.cache.room.evict_below(MAX_PRIORITY + 1)
 
 
 @operation(1)

@@ -35,8 +35,8 @@ class Plan:
 
 def plan_for(seed):
     rng = random.Random(f"plan {seed}")
-    weights = _some_of(OPERATIONS, rng, rng.choice([0.35, 0.6, 1]), 1, "save_in_place")
-    weights |= _some_of(FAULTS, rng, rng.choice([0.2, 0.5]), rng.choice([0.15, 0.4]), "heal")
+    weights = _some_of(OPERATIONS, seed, rng.choice([0.35, 0.6, 1]), 1, "save_in_place")
+    weights |= _some_of(FAULTS, seed, rng.choice([0.2, 0.5]), rng.choice([0.15, 0.4]), "heal")
     pauses_s = rng.choice([(0, 0.002, 0.02), (0, 0.003, 0.05, 0.5), (0.003, 0.1, 1, 4)])
     kinds = rng.choices(list(weights), list(weights.values()), k=rng.choice([20, 40, 70]))
     has_small_cache = rng.random() < 0.2
@@ -58,8 +58,10 @@ def plan_for(seed):
     )
 
 
-def _some_of(table, rng, odds, total_weight, always):
+def _some_of(table, seed, odds, total_weight, always):
     chosen = {
-        name: weight for name, (_, weight) in table.items() if rng.random() < odds or name == always
+        name: weight
+        for name, (_, weight) in table.items()
+        if random.Random(f"{seed} {name}").random() < odds or name == always
     }
     return {name: total_weight * weight / sum(chosen.values()) for name, weight in chosen.items()}

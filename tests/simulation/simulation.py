@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import logging
 import os
 import random
 from contextlib import suppress
@@ -14,21 +15,19 @@ from cluster.protocol.configuration import VolumeLocation, VolumeSettings
 from cluster.protocol.control import CONFIGURE
 from cluster.volume.objects import Kind
 from rpc2 import LinkDown, Refused
-from rpc2.emulation import LinkState, Mode
 from tests.cluster.server.rig import HASTY, OPEN_ACL, SETTINGS, VOLUME, Rig
 from tests.simulation import checks, clock, laptop
 from tests.simulation.faults import FAULTS
 from tests.simulation.ledger import Ledger, Violation
+from tests.simulation.monitor import Monitor
 from tests.simulation.operations import OPERATIONS, Turn
 from tests.simulation.workstation import Workstation
 from venus_agent.settings import KIB
 
 NESTED = 2
-_READING = ("read", "read_all", "read_archives", "sync", "drop_kernel_caches")
+_READING = ("read", "read_all", "read_archives", "sync", "hoard", "evict", "drop_kernel_caches")
 _PATIENCE_S = 900
 """For any one operation, and for the cluster to come to rest."""
-_BREAK_S = 1.0
-"""On a perfect link, a change reaches a cache within this time."""
 _USUAL_ERRORS = {
     *(errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENOTEMPTY, errno.EINVAL),
     *(errno.EXDEV, errno.EBUSY, errno.EPERM, errno.ENXIO, errno.ETIMEDOUT, errno.ESTALE),
@@ -42,14 +41,13 @@ class Simulation(Rig):
         self.trace = trace
         self.ledger = Ledger()
         self.backups = {}
+        self.last_full_backup = None
         self.may_conflict = not plan.has_lone_writer
         self.has_lost_a_disk = False
         self.is_redundant = False
         """Since a disk was lost or a VSG changed, all replicas and atlases have been in step."""
         self._has_filled_a_laptop = False
-        self._disturbed_s = 0.0
-        self._unheard = {}
-        self._compared = {}
+        self.monitor = Monitor(self)
 
     @property
     def volume_ids(self):
@@ -102,6 +100,10 @@ class Simulation(Rig):
         )
         await self.configure(volumes=tuple(volumes))
 
+    def replica_on(self, name, volume_id):
+        server = next(each for each in self.servers if each.name == name)
+        return server.vice and server.vice.replica(volume_id)
+
     def can_spare(self, server):
         vsgs = [volume.location.vsg for volume in self.configuration.volumes]
         return (
@@ -120,7 +122,11 @@ class Simulation(Rig):
     async def _set_up(self):
         plan, rng = self.plan, self.rng
         members = rng.choice([plan.servers, plan.servers, max(plan.servers - 1, 1)])
-        settings = HASTY if plan.is_hasty else SETTINGS
+        settings = with_fields(
+            HASTY if plan.is_hasty else SETTINGS,
+            slice_rows=rng.choice([3, 20]),
+            replay_records=rng.choice([5, SETTINGS.replay_records, SETTINGS.replay_records]),
+        )
         await self.launch(plan.servers, members, settings, history_days=0 if plan.is_hasty else 30)
         if plan.has_nested_volume:
             await self._nest(rng.sample(self.servers, rng.randint(1, plan.servers)))
@@ -145,6 +151,8 @@ class Simulation(Rig):
             cache_bytes=self.plan.cache_bytes,
             whole_file_bytes=self.rng.choice([100 * KIB, 2048 * KIB]),
             batch_records=self.rng.choice([1, 3, 50]),
+            cache_objects=self.rng.choice([3, 1000, 1000]),
+            hoard_walk_s=self.rng.choice([2, 600]),
             retry_s=5,
         )
         name = f"laptop-{len(self.laptops) + 1}"
@@ -160,7 +168,7 @@ class Simulation(Rig):
             self._log(f"#{step.number} {chosen.name} {step.kind.upper()}")
             self._has_filled_a_laptop |= step.kind == "fill_laptop"
             await FAULTS[step.kind][0](self, chosen, rng)
-            self._unheard.clear()
+            self.monitor.after_fault()
             return
         if self.plan.has_lone_writer and step.kind not in _READING:
             chosen = self.laptops[0]
@@ -185,8 +193,7 @@ class Simulation(Rig):
         for each in self.laptops:
             if each.user.done():
                 each.user.result()
-            for volume in each.venus.volumes:
-                self._check_trust(each, volume)
+        self.monitor.check()
         self.is_redundant = self.is_redundant or (
             all(
                 each.venus.servers.atlas.number == self.configuration.number
@@ -194,35 +201,6 @@ class Simulation(Rig):
             )
             and not self._why_replicas_differ()
         )
-
-    def _check_trust(self, each, volume):
-        """A cache that believes in its callback shows what its server has."""
-        attachment, stamps, key = volume.attachment, volume.local.stamps, (each, volume.id)
-        session = attachment.session
-        server = next((s for s in self.servers if session and s.name == session.server), None)
-        replica = server and server.vice and server.vice.replica(volume.id)
-        is_sure = session and session.is_validated and session.is_reconciled
-        is_sure = is_sure and not attachment.is_stale and not attachment.turn.locked()
-        if not (is_sure and replica and replica.is_whole):
-            self._unheard.pop(key, None)
-            return
-        now_s, ours = asyncio.get_running_loop().time(), (session, stamps.stamp)
-        if stamps.stamp != replica.position.stamp:
-            state = (*ours, replica.position.stamp)
-            if self._unheard.get(key, (None,))[0] != state or not self._is_perfect(each, server):
-                self._unheard[key] = state, now_s
-            if now_s < self._unheard[key][1] + _BREAK_S:
-                return
-        moment = (*ours, replica.position.stamp, volume.local.log.revision)
-        if self._compared.get(key) != moment:
-            self._compared[key] = moment
-            for row in checks.stale_rows(volume.local, replica.state, each.identity.name):
-                raise Violation(f"stale cache: on {each.name}, {row}")
-
-    def _is_perfect(self, a, b):
-        routes = self.topology.route(a.name, b.name), self.topology.route(b.name, a.name)
-        links = self.topology.link(a.name), self.topology.link(b.name)
-        return routes == (Mode.UP, Mode.UP) and links == (LinkState(), LinkState())
 
     async def _come_to_rest(self):
         """By itself: nobody asks for a sync."""
@@ -292,9 +270,8 @@ class Simulation(Rig):
         return ""
 
     def _states(self):
-        servers = {server.name: server for server in self.servers}
         locations = (volume.location for volume in self.configuration.volumes)
-        return {at.id: servers[at.vsg[0]].vice.replica(at.id).state for at in locations}
+        return {at.id: self.replica_on(at.vsg[0], at.id).state for at in locations}
 
     async def _judge(self):
         for server in self.servers:
@@ -325,8 +302,10 @@ def run(plan, trace=None):
     async def main():
         simulation = Simulation(plan, trace)
         try:
+            logging.getLogger().addHandler(simulation.monitor)
             await simulation.run()
         finally:
+            logging.getLogger().removeHandler(simulation.monitor)
             await simulation.close()
 
     try:

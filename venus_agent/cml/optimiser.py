@@ -216,7 +216,22 @@ class Optimiser:
             # What the object replaced is still to be removed, before anything else took the name.
             proposal.record = Remove(create.id, create.time_ns, create.replaces)
             proposal.position = everything[0].position
+        self._undo_removed_directories(everything)
         return True
+
+    def _undo_removed_directories(self, cancelled: list[Pending]) -> None:
+        """One that was made and removed may have been kept only for the records just cancelled."""
+        for key in [key for pending in cancelled for key in pending.directories]:
+            life = self._fresh(key)
+            if (
+                life
+                and (life[0].kind, life[-1].kind) == (Create, Remove)
+                and not self._log.changes_entries_of(key)
+                and not any(pending.displaces for pending in life)
+            ):
+                for pending in life:
+                    self._cancel(Proposal(None), pending, inexact=True)
+                self._undo_removed_directories(life)
 
     def _without_stores(self, proposal: Proposal, seen: Seen, pointless: tuple[type, ...]) -> Seen:
         for pending, earlier in self._tail(seen.fid):
