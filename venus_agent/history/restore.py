@@ -1,6 +1,7 @@
 """Choosing what `venus restore` brings back."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from itertools import pairwise
 
 from cluster.volume.objects import Kind
@@ -85,8 +86,10 @@ async def _removed(
     """Those of the last occasion, parents first, and the number of others."""
     gone = {}
     for path, versions in found.versions.items():
-        if versions and versions[-1].removed and not await _exists(venus, path):
-            gone[path] = versions[-1]
+        # Offline, it is not known whether a name in a directory that is not cached is free.
+        with suppress(CommandError):
+            if versions and versions[-1].removed and not await _exists(venus, path):
+                gone[path] = versions[-1]
     if folder:
         gone[folder.path] = folder
     if not gone:

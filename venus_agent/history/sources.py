@@ -24,6 +24,7 @@ from venus_agent.venus import Venus
 from venus_agent.volume import Volume
 
 _CALLS_AT_ONCE = 32
+_MOMENT_NS = 10**9
 
 
 class Version(NamedTuple):
@@ -76,8 +77,9 @@ async def gather(venus: Venus, top: bytes, max_depth: int | None) -> Gathered:
 
 def _add(known: list[Version], new: Version) -> None:
     """Keeps the servers' order among their own versions, since clocks may differ."""
-    if new.place is None and any(each.id == new.id for each in known[-1:]):
-        return
+    twins = [each for each in known if each.id == new.id] if new.place is None else []
+    if any(t is known[-1] or abs(t.by.time_ns - new.by.time_ns) < _MOMENT_NS for t in twins):
+        return  # the trash tells of the same event
     later = (n for n, each in enumerate(known) if each.by.time_ns > new.by.time_ns)
     known.insert(len(known) if new.place else next(later, len(known)), new)
 

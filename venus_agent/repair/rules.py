@@ -14,6 +14,7 @@ PLACEHOLDERS = ("{base}", "{mine}", "{theirs}")
 MAX_RULES = 1000
 
 _WORD = re.compile(r"""(?:[^\s'"\\]|\\.|'[^']*'|"(?:[^"\\]|\\.)*")+|(\S)""")
+_UNSEEN = re.compile("[\x00-\x08\x0e-\x1f\x7f\u200b\u2060\ufeff]")
 _TYPOGRAPHIC_QUOTES = "\u2018\u2019\u201c\u201d\u201e\u00ab\u00bb"
 _CHOICES = f"{', '.join(BUILT_INS)}, {NONE}, or {RUN} PROGRAM"
 
@@ -27,6 +28,8 @@ def parse_rules(data: bytes) -> list[Rule]:
                 rules.append(rule_from(words))
         except TextError as error:
             raise TextError(f"line {number}: {error}") from None
+    if not rules:
+        raise TextError("it holds no rules; `venus resolvers clear` is for having none")
     if len(rules) > MAX_RULES:
         raise TextError(f"it has more than {MAX_RULES} rules")
     return rules
@@ -75,6 +78,8 @@ def _words(line: str) -> list[str]:
         word = match[0]
         if word.startswith("#"):
             break
+        if unseen := _UNSEEN.search(word):
+            raise TextError(f"remove the invisible character U+{ord(unseen[0]):04X}")
         if match[1]:
             raise TextError(f"the {word} at column {match.start() + 1} is not closed")
         if word[0] in _TYPOGRAPHIC_QUOTES:

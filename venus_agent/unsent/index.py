@@ -8,7 +8,7 @@ never give wrong bytes.
 from contextlib import closing
 from typing import NamedTuple
 
-from msgspec import msgpack
+from msgspec import Struct, msgpack
 
 from cluster.host import Disk, File
 from cluster.host.database import FormatError
@@ -34,7 +34,7 @@ class DraftNote(Value, frozen=True):
     place: Place
 
 
-class Batch(Value):
+class Batch(Struct, array_like=True):
     tops: dict[int, bytes]
     """Each volume's path from the top of the mount."""
     work: list[tuple[Key, Object | None]] = []
