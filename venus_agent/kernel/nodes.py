@@ -13,6 +13,7 @@ class Nodes:
     def __init__(self) -> None:
         self._references = {ROOT_NODE: 1}
         self._uncacheable: set[int] = set()
+        self._root_answers = 0
 
     def __contains__(self, node: int) -> bool:
         """True from the reply that hands a node out, which may be before the kernel has read it."""
@@ -31,7 +32,15 @@ class Nodes:
         return ABSENT_OUT.pack(0 if parent in self._uncacheable else _FOREVER_S)
 
     def attributes(self, node: int, attributes: Attributes) -> bytes:
-        return ATTR_OUT.pack(0 if node in self._uncacheable else _FOREVER_S, *_fields(attributes))
+        if node == ROOT_NODE:
+            self._root_answers += 1
+        is_kept = node not in self._uncacheable and self.may_invalidate(node)
+        return ATTR_OUT.pack(_FOREVER_S if is_kept else 0, *_fields(attributes))
+
+    def may_invalidate(self, node: int) -> bool:
+        """The root begins with mode 000, and the kernel ignores an answer that an invalidation has
+        overtaken, so the first call would fail with EACCES. That answer expires at once instead."""
+        return node != ROOT_NODE or self._root_answers > 1
 
     def forget(self, node: int, count: int) -> None:
         if (left := self._references.pop(node, 0) - count) > 0:

@@ -81,7 +81,8 @@ class Session:
         self._invalidator.drop_entry(parent, name)
 
     def invalidate_node(self, node: int, content: bool) -> None:
-        self._invalidator.drop_node(node, content)
+        if content or self._nodes.may_invalidate(node):
+            self._invalidator.drop_node(node, content)
 
     def is_locked(self, inode: int) -> bool:
         """Can take milliseconds, as the kernel stops all locking to list the locks."""
