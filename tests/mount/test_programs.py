@@ -29,15 +29,20 @@ def attributes(folder):
     }
 
 
-def test_the_django_tree_unpacked_on_one_laptop_is_identical_on_the_other(a, b, tmp_path):
+@pytest.mark.parametrize(
+    ("part", "at_least"), [("contrib/gis", 400), pytest.param(".", 6000, marks=pytest.mark.soak)]
+)
+def test_a_tree_unpacked_on_one_laptop_is_identical_on_the_other(a, b, tmp_path, part, at_least):
     need("tar")
     archive = tmp_path / "tree.tar"
-    a.run("tar", "-cf", archive, "--format=posix", "--exclude=__pycache__", "-C", DJANGO, ".")
+    a.run(
+        "tar", "-cf", archive, "--format=posix", "--exclude=__pycache__", "-C", DJANGO / part, "."
+    )
     a.run("tar", "-xf", archive)
     a.sync()
     b.sync()
     names = set(a.run("tar", "-tf", archive).stdout.splitlines())
-    assert len(names) > 6000
+    assert len(names) > at_least
     b.run("tar", "--compare", "-f", archive)
     assert len(list(beneath(b.folder))) == len(names) - 1
     a.run("sh", "-c", "rm -r ./*")
