@@ -1,0 +1,4 @@
+from benchmarks.papers import run
+from benchmarks.report import main
+
+main(run)

@@ -1,0 +1,4 @@
+from benchmarks.report import main
+from benchmarks.wire import run
+
+main(run)
