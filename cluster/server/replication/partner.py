@@ -88,7 +88,9 @@ class Partner:
         try:
             while True:
                 await self._round()
-                await asyncio.sleep(self._settings.push_gap_s)
+                # Each write would otherwise offer the whole backlog again to a peer that is full.
+                gap_s = self._settings.retry_s if self._complaint else self._settings.push_gap_s
+                await asyncio.sleep(gap_s)
                 with suppress(TimeoutError):
                     async with asyncio.timeout(self._settings.exchange_period_s):
                         await self._due.wait()
@@ -145,6 +147,8 @@ class Partner:
                     if replica.generation != generation:
                         break
                     await stream.send(page)
+                    if len(page) >= _PAGE_BYTES:
+                        await asyncio.sleep(0)  # `send` no longer waits once the peer has replied
             self._heard = connection, conversation.complete(await stream.reply())
 
     def _complain(self, error: Refused | LinkDown) -> None:

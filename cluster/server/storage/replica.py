@@ -26,10 +26,11 @@ from cluster.server.storage.log import LOG_SCHEMA, Log, Step
 from cluster.server.storage.overlay import Images, Overlay
 from cluster.server.storage.space import Space
 from cluster.server.storage.tables import StoredRows, Table, schema_of
-from cluster.volume.objects import Value
+from cluster.volume import keys
+from cluster.volume.objects import Object, Value
 from cluster.volume.rows import DIGEST_BYTES
 from cluster.volume.rules import RULES_VERSION
-from cluster.volume.state import State
+from cluster.volume.state import State, decode_object
 
 log = logging.getLogger("vice")
 
@@ -233,7 +234,16 @@ class Replica:
             if (before := self.rows.get(key)) != after:
                 commit.before[key], commit.after[key] = before, after
                 commit.visible += ripples(key, before if trusted else None, after)
+        for key, after in commit.after.items() if trusted else ():
+            if after and key[:1] == keys.OBJECT:
+                commit.visible += self._conflicts_over(decode_object(after))
         return commit
+
+    def _conflicts_over(self, obj: Object) -> Iterator[bytes]:
+        """A replay can change a version in conflict, and leave the entry's row as it was."""
+        for key in map(keys.entry_key, obj.links):
+            if self.rows.get(keys.CONFLICT + key[1:]):
+                yield from ripples(key, None, self.rows.get(key))
 
     def _write(
         self, steps: list[Step], commit: Commit, states: list[tuple[list[bytes], bytes]]

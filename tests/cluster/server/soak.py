@@ -8,14 +8,18 @@ import logging
 import sys
 from contextlib import suppress
 from dataclasses import replace
+from unittest.mock import patch
 
 from cluster.protocol.caching import LIST_CHANGES, ListChanges
 from cluster.protocol.peers import Phase
 from cluster.protocol.reintegration import AWAIT_REPLICAS, AwaitReplicas
+from cluster.server.replication import lifecycle, salvage
+from cluster.server.replication.vectors import lacks_trimmed
 from cluster.volume import keys
 from cluster.volume.ids import ROOT
 from cluster.volume.objects import Kind, Place
 from cluster.volume.records import DropSnapshot, Remove, Rename, Seen, TakeSnapshot
+from cluster.volume.state import decode_object
 from cluster.volume.view import View
 from rpc2 import Identity, LinkDown, Refused, Role
 from tests.cluster.server.rig import HASTY, VOLUME, Client, Rig
@@ -31,6 +35,7 @@ class Soak:
         self.acknowledged = {}
         """Records that must survive: all, less those whose every copy the soak destroyed."""
         self.backups = {}
+        self.targets = {}
         self.trace = []
 
     async def run(self, faults=25):
@@ -85,8 +90,11 @@ class Soak:
         elif fault == "heal":
             rig.topology.heal()
         elif fault == "crash":
+            header = server.replica.header if server.replica else None
             await server.crash(power_cut=rng.random() < 0.7)
             await server.start()
+            if header and server.replica:
+                assert server.replica.header == header, "a state that could be seen was not durable"
         elif fault == "members":
             members = rng.sample(rig.servers, rng.choice([1, 2, 2, 3, 3]))
             self.trace.append([member.name for member in members])
@@ -114,6 +122,27 @@ class Soak:
         }
         self.trace.append("destroyed")
         await (server.restart_on(backup) if backup else server.wipe())
+
+    async def move_in(self, replica, pace):
+        """Notes the one loss that docs/replication.md admits: both sides trimmed on their own.
+
+        Of those trimmed records, only the ones that made a file's present content must survive.
+        """
+        target, state = replica.header.target, replica.state
+        is_intact = target and target.digest not in self.targets.setdefault(
+            replica.header.digest, []
+        )
+        if is_intact and lacks_trimmed(target.vector, replica.header.vector):
+            self.targets[replica.header.digest].append(target.digest)
+            kept = {r.id for logged in replica.log.after(b"") for r in logged.entry.records}
+            kept |= {decode_object(row).content_version for _, row in state.rows.scan(keys.OBJECT)}
+            self.acknowledged = {
+                store_id: record
+                for store_id, record in self.acknowledged.items()
+                if store_id in kept or not state.has_applied(store_id)
+            }
+            self.trace.append("both trimmed")
+        await salvage.move_in(replica, pace)
 
     async def write(self, identity):
         client, rng = Client(self.rig, identity), self.rng
@@ -201,7 +230,8 @@ def run(seed):
     async def main():
         soak = Soak(seed)
         try:
-            return await soak.run()
+            with patch.object(lifecycle, "move_in", soak.move_in):
+                return await soak.run()
         except BaseException as error:
             error.add_note(f"replay: python -m tests.cluster.server.soak {seed} 1\n{soak.trace}")
             raise

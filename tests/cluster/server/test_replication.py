@@ -221,6 +221,23 @@ async def test_a_slow_peer_does_not_delay_a_writer(rig):
 
 
 @simulated
+async def test_a_full_peer_is_offered_the_backlog_sparingly_and_then_catches_up(
+    rig, expect_warning
+):
+    expect_warning("server-2 refuses entries of root: the server's disk is full")
+    s1, s2 = await rig.launch(servers=2)
+    s2.disk.capacity_bytes = s2.disk.used_bytes()
+    client = await rig.client("laptop-1", s1)
+    before = rig.topology.traffic(s2.name).received_bytes
+    for number in range(100):
+        await client.send(client.create(f"{number}", xattrs=((b"user.a", rig.rng.randbytes(999)),)))
+        await asyncio.sleep(0.03)
+    assert rig.topology.traffic(s2.name).received_bytes - before < 500_000
+    s2.disk.capacity_bytes = None
+    await rig.converge()
+
+
+@simulated
 async def test_entries_under_newer_rules_are_refused_clearly(rig, monkeypatch, expect_warning):
     expect_warning(f"server-2 refuses entries of root: .*version {RULES_VERSION + 1}.*upgrade")
     s1, s2 = await rig.launch(servers=2)
