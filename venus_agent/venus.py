@@ -168,7 +168,7 @@ async def _sync(volume: Volume) -> Shortfall | None:
     log = volume.local.log
     try:
         lacking = await volume.sync()
-    except (LinkDown, Refused) as failure:
+    except (LinkDown, Refused, OSError) as failure:
         # A volume that was deleted, and has no work here, is nothing to wait for.
         is_gone = not volume.attachment.location.vsg and not len(log)
         return None if is_gone else Shortfall(volume.name, str(failure))

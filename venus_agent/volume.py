@@ -131,10 +131,10 @@ class Volume:
     async def confirm(self) -> None:
         """Returns when the servers in reach have all changes so far, or when none is in reach."""
         while await self.attachment.attached():
-            await self.reintegrator.drain()
+            with suppress(LinkDown, Refused, OSError):
+                await self.reintegrator.drain()
+                await self.spreader.spread()
             if self.attachment.session:
-                with suppress(LinkDown, Refused, OSError):
-                    await self.spreader.spread()
                 return
 
     async def relieve(self) -> bool:

@@ -124,7 +124,7 @@ def _unoptimised(self, proposal):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(25), pytest.param(range(25, 1000), marks=pytest.mark.soak)], ids=str
+    "seeds", [range(12), pytest.param(range(12, 1000), marks=pytest.mark.soak)], ids=str
 )
 def test_an_optimised_log_gives_the_tree_of_posix_and_of_the_whole_log(
     seeds, tmp_path, monkeypatch

@@ -51,6 +51,12 @@ async def slow_link(sim, laptop, rng):
     sim.topology.set_link(sim.note(member.name), state)
 
 
+@fault(1)
+async def modem(sim, laptop, rng):
+    if not sim.plan.large_share:
+        laptop.set_link("up", sim.note(rng.choice([9600, 28800])), rng.choice([0.05, 0.6]))
+
+
 @fault(3)
 async def lose_reply(sim, laptop, rng):
     member = rng.choice([laptop, laptop, rng.choice(sim.servers)])

@@ -11,8 +11,10 @@ from cluster.volume.objects import Kind
 from tests.simulation.ledger import COMMON
 from venus_agent.errors import CommandError
 from venus_agent.hoard.entries import MAX_PRIORITY, HoardEntry, Scope
+from venus_agent.remote.preferences import Mode
 from venus_agent.repair.settle import BOTH, MERGE, settle, settle_with
 from venus_agent.repair.sides import sides_of
+from venus_agent.sending import send_subtree
 from venus_agent.vfs import RENAME_EXCHANGE, RENAME_NOREPLACE
 
 OPERATIONS = {}
@@ -291,3 +293,17 @@ async def _scribble(turn, file):
         await file.change(size=rng.randint(8, size + 5000))
     if rng.random() < 0.3:
         await file.fsync()
+
+
+@operation(2)
+async def set_mode(turn):
+    venus, rng = turn.laptop.venus, turn.rng
+    volume = rng.choice([None, *(volume.id for volume in venus.volumes)])
+    venus.servers.preferences.set_mode(turn.note(rng.choice([*Mode, Mode.WEAK])), volume)
+    venus.servers.preferences.set_aging(rng.choice([0, 0.3, 5]))
+
+
+@operation(1)
+async def sync_path(turn):
+    with suppress(CommandError):
+        await send_subtree(turn.laptop.venus, os.fsencode(turn.note(await turn.directory())))

@@ -86,7 +86,7 @@ class Optimiser:
         if creation := self._lone_creation(store.seen.fid):
             pending, create = creation
             self._cancel(proposal, pending, inexact=True)
-            proposal.displaces = pending.displaces
+            proposal.displaces, proposal.position = pending.displaces, pending.position
             proposal.record = replace(
                 create,
                 id=store.id,
@@ -115,7 +115,7 @@ class Optimiser:
             self._tree.lineage.void(new.id)
             values = {name: getattr(obj, name) for name in _ATTRIBUTES}
             proposal.record = replace(create, xattrs=obj.xattrs, **values)
-            proposal.displaces = pending.displaces
+            proposal.displaces, proposal.position = pending.displaces, pending.position
             return
         for pending, earlier in self._tail(obj.fid):
             if isinstance(earlier, SetAttributes):
@@ -150,7 +150,8 @@ class Optimiser:
             self._cancel(proposal, before[0])
             old, proposal.displaces = removal.seen, True
         replaces: Seen | None
-        if (creation := self._lone_creation(old.fid)) and creation[1].place == old.place:
+        creation = self._lone_creation(old.fid)
+        if creation and creation[1].place == old.place and self._may_move_later(*creation):
             self._cancel(proposal, creation[0])
             self._doubts.drop(keys.object_key(old.fid))
             replaces, proposal.displaces = creation[1].replaces, creation[0].displaces
@@ -264,6 +265,11 @@ class Optimiser:
                 break
             tail.append((pending, record))
         return tail
+
+    def _may_move_later(self, pending: Pending, create: Create) -> bool:
+        """Not if the file that it displaced has been changed since, under another name."""
+        displaced = create.replaces if pending.displaces else None
+        return not displaced or self._log.on_row(keys.object_key(displaced.fid))[-1] is pending
 
     def _lone_creation(self, fid: Fid) -> tuple[Pending, Create] | None:
         pendings = self._log.on_row(keys.object_key(fid))

@@ -27,6 +27,9 @@ def fall_back(local: LocalVolume) -> None:
             with tree.lineage.suspended():
                 tree.put_object(replace(copy.object, links=links))
                 tree.put_entry(copy.place, copy.entry)
-            tree.inherit_rank(current.fid, copy.object.fid)
+                tree.inherit_rank(current.fid, copy.object.fid)
+                if current.fid != copy.object.fid and len(current.links) == 1:
+                    # A program that waits to open the successor then looks the name up again.
+                    tree.drop_object(current.fid)
             for key in rows:
                 local.doubts.add(key)

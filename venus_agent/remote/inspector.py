@@ -50,7 +50,7 @@ class Inspector:
         """Goes through the doubts. With `again`, also those on which the server was behind."""
         async with self._pass:
             session = self._attachment.session
-            if session is None or not session.is_validated:
+            if session is None or not session.is_validated or not (again or session.is_reconciled):
                 return
             if again or session is not self._session:
                 self._session = session

@@ -86,7 +86,9 @@ class Lister:
             return False
         if directory != ROOT and tree.object(directory) is None:
             return False
-        Installer(self._local).listing(listing, is_late=listing.position.tick < session.tick)
+        # Until it has vouched for the cache's stamp, the server may be behind that.
+        is_late = listing.position.tick < session.tick or not session.is_validated
+        Installer(self._local).listing(listing, is_late)
         return True
 
 

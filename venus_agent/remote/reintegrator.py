@@ -61,6 +61,7 @@ class Reintegrator:
         self._watcher = watcher
         self._settings = settings
         self._rested = Signal()
+        self._failure: OSError | Refused | None = None
         self._is_sending = False
         self._hurried_through = 0
         self._favours: list[Callable[[Pending], bool]] = []
@@ -77,11 +78,14 @@ class Reintegrator:
         self.worker.wake()
 
     async def drain(self, until: Callable[[], bool] = lambda: False) -> None:
-        """Offers everything so far, whatever its age. Returns early if the link is lost."""
+        """Offers everything so far, whatever its age. Returns early if the link is lost.
+
+        Raises the disk error or refusal that stops all sending, as waiting could last for ever.
+        """
         through = self._hurried_through = self._log.last_position
         self.worker.wake()
         while self._has_work(through) and not until():
-            await self._rested.wait()
+            await self._rest()
 
     async def drain_first(self, chosen: Callable[[Pending], bool]) -> list[Pending]:
         """Offers some of the records so far, and what they depend on, ahead of all others.
@@ -103,7 +107,7 @@ class Reintegrator:
                 may_go = self._retry_at_s == 0 or any(sendable(left, lambda p: not p.refusal))
                 if not left or not may_go or self._attachment.session is None:
                     return left
-                await self._rested.wait()
+                await self._rest()
         finally:
             self._favours.remove(favour)
             self.worker.wake()
@@ -125,9 +129,18 @@ class Reintegrator:
         )
         return first is not None and first.position <= through
 
+    async def _rest(self) -> None:
+        await self._rested.wait()
+        if self._failure:
+            raise self._failure
+
     async def _step(self) -> float | None:
+        self._failure = None
         try:
             return await self._send_next()
+        except (OSError, Refused) as failure:
+            self._failure = failure
+            raise
         finally:
             self._rested.fire()
 

@@ -1,0 +1,92 @@
+"""Faults that the simulator or a review found, each in the fewest steps."""
+
+import asyncio
+import os
+import random
+
+import pytest
+
+from tests.cluster.server.rig import simulated
+from tests.scenarios.acts import come_to_rest, renamed_over, share
+from tests.simulation.laptop import laptops, sync
+
+
+async def _remove(laptop, path, data):
+    await laptop.unlink(path)
+
+
+@pytest.mark.parametrize("end", [renamed_over, _remove])
+@simulated
+async def test_a_version_that_an_open_file_hides_is_not_ended_unseen(rig, end):
+    a, b = await laptops(rig, 2)
+    await share({"f": b"base"}, a, b)
+    held = await a.open("f", os.O_RDWR)
+    await b.write("f", b"unseen")
+    await sync(b, a)
+    assert await a.read("f") == b"base"
+    await end(a, "f", b"mine")
+    await held.close()
+    await come_to_rest(rig, a, b)
+    assert await b.read("f") == b"unseen"
+    assert [path for _, path in a.conflicts] == ["f"]
+
+
+@simulated
+async def test_a_checkpoint_that_meets_a_full_disk_loses_nothing(rig, expect_warning):
+    expect_warning("Errno 28")
+    (a,) = await laptops(rig, 1)
+    a.set_link("down")
+    files = {f"f{n}": random.Random(n).randbytes(100_000) for n in range(4)}
+    for path, data in files.items():
+        await a.write(path, data)
+    a.disk.remove("ballast")
+    a.disk.capacity_bytes = a.disk.used_bytes()
+    await asyncio.sleep(5)
+    assert await a.tree() == files
+    a.disk.capacity_bytes = None
+    await a.restart()
+    await come_to_rest(rig, a)
+    assert rig.servers[0].files() == files
+
+
+@pytest.mark.parametrize("again", ["chmod", "write", "save"])
+@simulated
+async def test_a_save_keeps_its_place_before_an_edit_under_the_old_files_other_name(rig, again):
+    (a,) = await laptops(rig, 1)
+    await a.write("f", b"base")
+    await a.link("f", "g")
+    await a.sync()
+    a.set_link("down")
+    await renamed_over(a, "f", b"saved")
+    await a.write("g", b"edited")
+    if again == "chmod":
+        await a.change("f", mode=0o600)
+    else:
+        await (a.write("f", b"again") if again == "write" else renamed_over(a, "f", b"again"))
+    expected = await a.tree()
+    await come_to_rest(rig, a)
+    assert (rig.servers[0].files(), a.conflicts) == (expected, [])
+
+
+@simulated
+async def test_a_replay_that_changes_only_a_rival_reaches_the_conflict_list(rig):
+    a, b, c = await laptops(rig, 3, servers=2)
+    first, second = rig.servers
+    await share({"f": b"base"}, a, b, c)
+    for laptop in (b, c):
+        laptop.set_link("down")
+        await laptop.write("f", laptop.name.encode())
+    await a.write("f", b"first")
+    await a.sync()
+    b.set_link("up")
+    await sync(b, a)
+    rig.partition([first, a, c], [second, b])
+    await b.write("f", b"edited apart")
+    await b.sync()
+    await (await rig.control(first)).offer(clock=1000)
+    c.set_link("up")
+    await sync(c, a)
+    await come_to_rest(rig, a, b, c)
+    (conflict,) = a.root.local.conflicts.all()
+    kept = [first.content(version.content) for version in conflict.versions]
+    assert kept == [b"first", b"edited apart", b"laptop-3"]
