@@ -9,6 +9,7 @@ from urllib.parse import quote, urlsplit
 import dj_database_url
 import django_stubs_ext
 
+from cluster.enrolment.tokens import is_loopback
 from webadmin.site import Site, load_site, state_folder
 
 django_stubs_ext.monkeypatch()  # lets Django's generic classes be subscripted
@@ -20,7 +21,7 @@ _SITE = load_site(STATE_FOLDER) or Site()  # `manage.py check` works before `cod
 ADMIN_URL = _SITE.url
 SECRET_KEY = _SITE.secret_key
 
-# Each app may have: urls, api (a `router`), navigation, health, job_kinds, tasks and signals.
+# Each app may have: urls, api (a `router`), navigation, panels, health, job_kinds, tasks and signals.
 CODETTA_APPS = [
     "webadmin.core",
     "webadmin.accounts",
@@ -29,7 +30,11 @@ CODETTA_APPS = [
     "webadmin.authority",
     "webadmin.inventory",
     "webadmin.enrolment",
+    "webadmin.provisioning",
+    "webadmin.files",
+    "webadmin.conflicts",
     "webadmin.maintenance",
+    "webadmin.backups",
     "webadmin.overview",
 ]
 INSTALLED_APPS = [
@@ -93,6 +98,7 @@ SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = _URL.scheme == "https"
 SESSION_COOKIE_NAME, CSRF_COOKIE_NAME = "codetta_session", "codetta_csrf"
 SESSION_COOKIE_AGE = 12 * 3600
 CSRF_COOKIE_HTTPONLY = True
+SECURE_HSTS_SECONDS = 0 if is_loopback(_HOST) else 365 * 24 * 3600  # sent over HTTPS only
 
 TEMPLATES = [
     {

@@ -44,11 +44,11 @@ def load_site(folder: Path) -> Site | None:
     return site
 
 
-def prepare_site(folder: Path, url: str | None) -> Site:
+def prepare_site(folder: Path, url: str | None, recovered: Site | None = None) -> Site:
     """Makes the site if there is none, and moves it to `url` if one is given."""
     from cluster.enrolment.private_files import write_private
 
-    site = load_site(folder) or Site()
+    site = load_site(folder) or recovered or Site()
     site = msgspec.structs.replace(site, url=(url or site.url).rstrip("/"))
     try:
         write_private(folder / _FILE_NAME, msgspec.json.encode(site))

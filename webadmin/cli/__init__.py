@@ -5,12 +5,14 @@ from pathlib import Path
 import click
 
 from webadmin.cli.demo import demo
+from webadmin.cli.doctor import doctor
 from webadmin.cli.init import init
+from webadmin.cli.recover import recover
 from webadmin.cli.serve import scheduler, serve, web, worker
 from webadmin.site import state_folder
 
 
-@click.group(commands=[init, serve, web, worker, scheduler, demo])
+@click.group(commands=[init, serve, web, worker, scheduler, doctor, recover, demo])
 @click.version_option(package_name="codetta")
 @click.option(
     "--state",

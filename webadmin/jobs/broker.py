@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any
 from urllib.parse import unquote
 
+from amqp.exceptions import AMQPError
 from celery import Celery
 from django.conf import settings
 from kombu.exceptions import OperationalError
@@ -47,6 +48,17 @@ def send(task: str, *arguments: int | str, lane: Lane = Lane.QUICK) -> bool:
         log.warning("the broker did not take a message for %s: %s", task, error)
         return False
     return True
+
+
+def fault() -> str:
+    """Why the broker cannot be used, if that is so."""
+    try:
+        prepare_embedded()
+        with app.connection_for_write() as connection:
+            connection.ensure_connection(max_retries=0)
+    except (*_broker_errors(), AMQPError, KeyError) as error:  # the last, for an unknown scheme
+        return f"It cannot be used ({str(error).partition(chr(10))[0]})"
+    return ""
 
 
 def is_embedded() -> bool:

@@ -89,3 +89,15 @@ class LogLine(models.Model):
 
     def __str__(self) -> str:
         return self.message
+
+
+class Pulse(models.Model):
+    """When a worker last ran something for the scheduler, or for one lane."""
+
+    SCHEDULER = "scheduler"
+
+    name = models.CharField(max_length=64, primary_key=True)
+    at = models.DateTimeField(auto_now=True)
+
+    def __str__(self) -> str:
+        return self.name

@@ -42,12 +42,17 @@ class Interrupted(Exception):
 class Run:
     def __init__(self, job: Job) -> None:
         self.job = job
-        self._reported_s = -_PROGRESS_EVERY_S
+        self._reported_s = self._checked_s = -_PROGRESS_EVERY_S
 
     @property
     def held(self) -> QuerySet[Job]:
         """The job's row, for as long as this attempt owns it."""
         return Job.objects.filter(pk=self.job.pk, attempt=self.job.attempt, state=State.RUNNING)
+
+    @property
+    def user_name(self) -> str:
+        """Empty for a job that the system started."""
+        return str(self.job.created_by or "")
 
     def check(self) -> None:
         """Raises if the job should go no further. Call it, or `progress`, between steps."""
@@ -64,6 +69,12 @@ class Run:
         self._reported_s = time.monotonic()
         self.held.update(progress_done=done, progress_total=total, progress_note=printable(note))
         self.check()
+
+    def pulse(self) -> None:
+        """`check`, for an inner loop that has no progress to tell."""
+        if time.monotonic() - self._checked_s >= _PROGRESS_EVERY_S:
+            self._checked_s = time.monotonic()
+            self.check()
 
     def log(self, message: str, level: Level = Level.INFO) -> None:
         text = printable(message)[:MAX_LINE_CHARACTERS]

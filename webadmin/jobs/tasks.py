@@ -7,7 +7,7 @@ from django.utils import timezone
 from webadmin.jobs import lifecycle
 from webadmin.jobs.broker import app, drop_delivered
 from webadmin.jobs.kinds import kind_named
-from webadmin.jobs.models import Job
+from webadmin.jobs.models import Job, Pulse
 
 JOBS_KEPT_FOR = timedelta(days=90)
 
@@ -27,7 +27,14 @@ def submit(kind: str, **arguments: Any) -> None:
 
 @app.task(name="jobs.sweep")
 def sweep() -> None:
+    pulse(Pulse.SCHEDULER)
     lifecycle.sweep()
+
+
+@app.task(name="jobs.pulse")
+def pulse(name: str) -> None:
+    """How `codetta doctor` learns that a worker is there."""
+    Pulse.objects.update_or_create(name=name)
 
 
 @app.task(name="jobs.tidy")

@@ -101,6 +101,7 @@ def _adopt_volume(settings: VolumeSettings, root: int) -> bool:
     fields = {
         "name": location.name,
         "vsg": _vsg_of(location.vsg),
+        "moving_to": None,
         "is_root": location.id == root,
         "quota_bytes": location.quota_bytes,
         "blocks_conflicts": location.blocks_conflicts,

@@ -69,6 +69,9 @@ class Replica:
         request = reintegration.AwaitReplicas(self.volume.pk, _REPLICATION_WAIT_S)
         return self.call(reintegration.AWAIT_REPLICAS, request)
 
+    def used_bytes(self) -> int:
+        return self.call(caching.PROBE, OfVolume(self.volume.pk)).used_bytes
+
     def snapshots(self) -> tuple[Snapshot, ...]:
         return self.call(caching.LIST_SNAPSHOTS, OfVolume(self.volume.pk))
 

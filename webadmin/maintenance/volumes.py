@@ -1,6 +1,6 @@
 """What the jobs that take a volume's name share. An empty name stands for every volume."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import msgspec
@@ -11,6 +11,7 @@ from webadmin.inventory.models import Volume
 from webadmin.jobs.models import Level
 from webadmin.jobs.run import JobFailure, Run
 
+Subject = TypeVar("Subject")
 T = TypeVar("T")
 
 
@@ -35,19 +36,22 @@ def chosen_volumes(arguments: OnVolumes) -> list[Volume]:
 
 
 def for_each_volume(run: Run, arguments: OnVolumes, work: Callable[[Volume], T]) -> list[T]:
-    """One volume's failure fails the job, but only after the others have had their turn."""
-    volumes = chosen_volumes(arguments)
+    return for_each(run, chosen_volumes(arguments), work)
+
+
+def for_each(run: Run, subjects: Sequence[Subject], work: Callable[[Subject], T]) -> list[T]:
+    """One failure fails the job, but only after the others have had their turn."""
     results, failed = [], []
-    for number, volume in enumerate(volumes):
-        run.progress(number, len(volumes), volume.name)
+    for number, subject in enumerate(subjects):
+        run.progress(number, len(subjects), str(subject))
         run.check()
         try:
-            results.append(work(volume))
+            results.append(work(subject))
         except JobFailure as failure:
-            if len(volumes) == 1:
+            if len(subjects) == 1:
                 raise
             run.log(str(failure), Level.ERROR)
-            failed.append(volume.name)
+            failed.append(str(subject))
     if failed:
         raise JobFailure(f"It failed for {', '.join(failed)}: the log says why.")
     return results

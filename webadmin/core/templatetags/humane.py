@@ -18,10 +18,19 @@ register.filter("printable", commands.printable)
 register.filter("plural", commands.plural)
 
 _TONES = {
-    "success": ("up", "connected", "in step", "succeeded", "active", "safe"),
+    "success": ("up", "connected", "in step", "succeeded", "verified", "active"),
     "primary": ("running", "filling", "catching up", "weak"),
     "warning": ("leaving", "warning"),
-    "danger": ("unreachable", "failed", "revoked", "diverged", "missing", "error", "expired"),
+    "danger": (
+        "unreachable",
+        "failed",
+        "revoked",
+        "diverged",
+        "damaged",
+        "missing",
+        "error",
+        "expired",
+    ),
 }
 _TONE_OF = {state: tone for tone, states in _TONES.items() for state in states}
 
