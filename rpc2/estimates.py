@@ -12,6 +12,9 @@ _MAX_SAMPLES = 512
 _MIN_SAMPLES = 2
 _CONVINCING_S = 0.5
 _CONVINCING_BYTES = 32 * KIB
+_LONG_SPELL_S = 0.75  # against so much, jitter hardly counts
+_LONG_SPELLS = 8
+_MAX_WASTE = 2.5
 _BURST_BYTES = 2 * KIB  # a token bucket lets this much pass at any speed
 
 
@@ -32,8 +35,17 @@ class RateMeter:
         self._samples: deque[tuple[int, float]] = deque()
         self._bytes = 0
         self._busy_s = 0.0
+        self._long_spell_rates: deque[float] = deque(maxlen=_LONG_SPELLS)
         self._is_busy = False
         self._lone_spell: tuple[int, float] | None = None
+
+    @property
+    def capacity_bytes_per_s(self) -> float | None:
+        """On a modem, TCP resends at first what is only queued. The best spell was free of that."""
+        if self.bytes_per_s is None:
+            return None
+        best = max(self._long_spell_rates, default=0.0)
+        return min(max(best, self.bytes_per_s), _MAX_WASTE * self.bytes_per_s)
 
     def add_busy_spell(self, size_bytes: int, duration_s: float) -> None:
         # A bottleneck delays one write after another. A lone delay is a peer that paused.
@@ -50,6 +62,8 @@ class RateMeter:
         self._is_busy = False
 
     def _add_sample(self, size_bytes: int, duration_s: float) -> None:
+        if duration_s >= _LONG_SPELL_S:
+            self._long_spell_rates.append(size_bytes / duration_s)
         self._samples.append((size_bytes, duration_s))
         self._bytes += size_bytes
         self._busy_s += duration_s
@@ -78,5 +92,6 @@ class RateMeter:
         self.bytes_per_s = None
         self._is_busy = False
         self._samples.clear()
+        self._long_spell_rates.clear()
         self._bytes = 0
         self._busy_s = 0.0

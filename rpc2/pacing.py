@@ -183,8 +183,8 @@ class Pacer:
         self._meter.add_lower_bound(
             write.wire_bytes - write.acknowledged.wire_bytes, max(flight_s, rtt_s)
         )
-        if self._meter.bytes_per_s is not None:
-            self._estimates.send_bps = 8 * self._meter.bytes_per_s
+        if (capacity := self._meter.capacity_bytes_per_s) is not None:
+            self._estimates.send_bps = 8 * capacity
 
     def _fit_window(self, rtt_s: float, queued_s: float, now_s: float) -> None:
         rate = self._meter.bytes_per_s

@@ -6,6 +6,7 @@ import logging
 from rpc2.emulation import LinkState, Mode
 from tests.simulation.checks import stale_rows
 from tests.simulation.ledger import Violation
+from tests.simulation.network import has_no_call_under_way
 
 _BREAK_S = 1.0
 """On a perfect link, a change reaches a cache within this time."""
@@ -56,7 +57,10 @@ class Monitor(logging.Handler):
                     )
 
     def _check_trust(self, laptop, volume):
-        """A cache that believes in its callback shows what its server has."""
+        """A cache that believes in its callback shows what its server has.
+
+        However slow the link, that holds once the server's last break has been answered.
+        """
         attachment, stamp, session = volume.attachment, volume.local.stamps.stamp, None
         if not attachment.is_stale and not attachment.turn.locked():
             session = attachment.session
@@ -65,10 +69,13 @@ class Monitor(logging.Handler):
         if not replica or not replica.is_whole:
             self._unheard.pop(volume, None)
             return
+        if not session.connection.is_open:
+            raise Violation(f"stale cache: {laptop.name} trusts a link that it knows to be down")
         state, now_s = (session, stamp, replica.position.stamp), asyncio.get_running_loop().time()
         if stamp != replica.position.stamp:
             is_news = self._unheard.get(volume, (None,))[0] != state
-            if is_news or not self._is_perfect(laptop.name, session.server):
+            is_prompt = self._is_perfect(laptop.name, session.server)
+            if is_news or not (is_prompt or has_no_call_under_way(session.connection)):
                 self._unheard[volume] = state, now_s
             if now_s < self._unheard[volume][1] + _BREAK_S:
                 return

@@ -9,6 +9,7 @@ TLS is replaced by a handshake and records of the same sizes, so bytes and times
 import asyncio
 import errno
 import itertools
+import math
 import struct
 
 import msgspec
@@ -51,6 +52,13 @@ class SimWorld:
     def lose_next_reply(self, member, procedure=None):
         """Reset the connection just before the reply to the member's next call arrives."""
         self.doomed_replies[member] = procedure
+
+
+def has_no_call_under_way(connection):
+    """Whether the far end holds the connection open, and has had all its calls answered."""
+    transport = connection._channel.wire._transport
+    far = transport._other.protocol._channel if transport else None
+    return bool(far) and far.close_reason is None and far._liveness._waiting_since_s == math.inf
 
 
 class SimNetwork:

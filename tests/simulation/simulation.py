@@ -25,7 +25,16 @@ from tests.simulation.workstation import Workstation
 from venus_agent.settings import KIB
 
 NESTED = 2
-_READING = ("read", "read_all", "read_archives", "sync", "hoard", "evict", "drop_kernel_caches")
+_READING = (
+    "read",
+    "read_all",
+    "read_archives",
+    "sync",
+    "set_mode",
+    "hoard",
+    "evict",
+    "drop_kernel_caches",
+)
 _PATIENCE_S = 900
 """For any one operation, and for the cluster to come to rest."""
 _USUAL_ERRORS = {
@@ -154,6 +163,7 @@ class Simulation(Rig):
             cache_objects=self.rng.choice([3, 1000, 1000]),
             hoard_walk_s=self.rng.choice([2, 600]),
             retry_s=5,
+            useless_news_bytes=self.rng.choice([0, 0, 4096]),
         )
         name = f"laptop-{len(self.laptops) + 1}"
         skew_ns = self.rng.choice([0, 86400, -365 * 86400]) * 10**9
@@ -208,6 +218,7 @@ class Simulation(Rig):
         await self.heal()
         await self._until(lambda: any(e.is_busy or e.work.qsize() for e in self.laptops) and "busy")
         for each in self.laptops:
+            each.stop_metering()
             while each.held:
                 await each.held.pop()[0].close()
             await self._save_interrupted_files(each)

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from tests.simulation.laptop import Laptop
 from tests.simulation.witness import POWER_CUT_COSTS_S, Promises, Witness
+from venus_agent.remote.preferences import Mode
 
 
 class Workstation(Laptop):
@@ -46,6 +47,14 @@ class Workstation(Laptop):
             with suppress(asyncio.CancelledError):
                 await user
         await super().stop()
+
+    def stop_metering(self):
+        """So that everything is sent, and soon, with nobody asking."""
+        preferences = self.venus.servers.preferences
+        preferences.set_aging(1)
+        for volume in self.venus.volumes:
+            if volume.policy.mode is Mode.METERED:
+                preferences.set_mode(Mode.WEAK, volume.id)
 
     def age_promises(self):
         if self.disk.capacity_bytes is None:

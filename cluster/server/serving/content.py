@@ -1,5 +1,6 @@
 """Chunks in and out."""
 
+import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -29,6 +30,8 @@ _FAST_PARCEL_BYTES = 1024 * 1024
 _SLOW_PARCEL_BYTES = 128 * 1024
 """A parcel is of use only once it has all arrived, so on a slow link it is small."""
 _FILES_PER_SLICE = 100
+_SECURE_EVERY_S = 0.5
+"""A power cut costs an upload this much of its time."""
 
 
 @contextmanager
@@ -86,11 +89,15 @@ class ContentService:
         return bytes(not is_here for is_here in self._chunks.vouch(chunk_ids(request.chunks)))
 
     async def upload(self, caller: Caller, request: Upload) -> None:
-        unpacker = Unpacker()
+        unpacker, now_s = Unpacker(), asyncio.get_running_loop().time
+        secured_s = now_s()
         async for parcel in caller.call.receive():
             with refusing_bad_chunks():
                 await self._chunks.accept(unpacker.pieces(parcel))
-            await self._chunks.flush()
+            if now_s() - secured_s >= _SECURE_EVERY_S:
+                await self._chunks.secure()
+                secured_s = now_s()
+        await self._chunks.flush()
 
     async def read_chunks(self, caller: Caller, request: ReadChunks) -> bytes:
         shipment = _Shipment(caller.call, self._host, request.level)

@@ -84,6 +84,11 @@ class Chunks:
             await self._host.offload(self.store.unsynced())
             self._flushed = max(accepted, self._flushed)
 
+    async def secure(self) -> None:
+        """Makes every chunk so far survive a power cut."""
+        await self.flush()
+        await self._host.offload(self._db.sync)
+
     def vouch(self, chunks: list[bytes]) -> list[bool]:
         """Whether each is here. Those that are will stay for the grace period."""
         self._pardon(chunks)
