@@ -151,7 +151,7 @@ def _notices(venus: Venus) -> Iterator[str]:
     if interrupted:
         yield (
             f"A crash caught {plural(len(interrupted), 'file')} in mid-write. Each stays as it is"
-            f" on this laptop until its next save: {', '.join(interrupted[:_NAMED_FILES])}"
+            f" on this laptop until you save or `touch` it: {', '.join(interrupted[:_NAMED_FILES])}"
             f"{', ...' if len(interrupted) > _NAMED_FILES else ''}"
         )
 

@@ -51,8 +51,8 @@ def test_a_lock_holds_across_another_laptops_change(a, b, lock):
         sync(b, a)
         assert "BlockingIOError" in a.run(sys.executable, "-Sc", rival, check=False).stderr
         assert a.run("cat", "f").stdout == "old"
-    a.sync()
-    assert (a / "f").read_bytes() == b"newer"
+        lock(fd, fcntl.LOCK_UN)
+        assert ((a / "f").read_bytes(), read(fd)) == (b"newer", b"old")
 
 
 def test_local_programs_share_a_file_that_is_open_for_writing(a, b):
@@ -149,6 +149,32 @@ def test_a_reader_elsewhere_never_sees_half_a_save_or_an_error(a, b, style):
         saver.join()
     assert seen == sorted(seen)
     eventually(lambda: (b / "f").read_bytes() == version(40))
+
+
+@pytest.mark.parametrize("saved_as", ["f", "f.new"])
+def test_a_file_that_changes_faster_than_it_can_be_fetched_still_opens(a, b, saved_as):
+    saved, done = set(), threading.Event()
+
+    def save():
+        saved.add(data := os.urandom(150_000))
+        (a / saved_as).write_bytes(data)
+        (a / saved_as).rename(a / "f")
+        a.sync()
+
+    def keep_saving():
+        while not done.wait(0.05):
+            save()
+
+    save()
+    b.sync()
+    b.link("1M")
+    saver = threading.Thread(target=keep_saving)
+    saver.start()
+    try:
+        assert (b / "f").read_bytes() in saved
+    finally:
+        done.set()
+        saver.join()
 
 
 @pytest.mark.parametrize("remover", ["here", "there"])

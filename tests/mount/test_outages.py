@@ -107,11 +107,11 @@ def test_a_file_caught_in_mid_write_stays_here_and_is_reported_until_it_is_saved
     assert b.tree() == {"old": b"saved", "closed": b"whole"}
     (notice,) = [notice for notice in a.status().notices if "mid-write" in notice]
     assert all(f"{a.folder.name}/{name}" in notice for name in ("old", "new"))
-    for name in "old", "new":
-        with (a / name).open("a") as file:
-            file.write(" and half")
+    with (a / "old").open("a") as file:
+        file.write(" and half")
+    a.run("touch", "new")
     sync(a, b)
-    assert b.tree() == {"old": b"saved, half and half", "new": b"half and half", "closed": b"whole"}
+    assert b.tree() == {"old": b"saved, half and half", "new": b"half", "closed": b"whole"}
     assert not any("mid-write" in notice for notice in a.status().notices)
 
 

@@ -97,6 +97,8 @@ class AttributeOperations:
         if node.file and node.file.draft and "mtime_ns" in fields:
             node.file.draft.mark(Event.TOUCH, mtime_ns=fields.pop("mtime_ns"))
             node.file.draft.changed_ns = self._now_ns()
+            if node.file.writers:
+                node.file.is_interrupted = False  # so that `touch` publishes what a crash has left
         if fields:
             self._set(node, fields)
         if "mtime_ns" in fields:

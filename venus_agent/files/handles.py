@@ -27,6 +27,7 @@ from venus_agent.settings import MIB, Settings
 from venus_agent.vfs import Wait
 
 _MAX_READ_AHEAD_BYTES = 8 * MIB
+_MAX_SENT_BACK = 4096
 
 
 class Handle(NamedTuple):
@@ -55,6 +56,7 @@ class Handles:
         self._handles: dict[int, Handle] = {}
         self._last_handle = 0
         self._syncing: dict[int, int] = {}
+        self._sent_back: set[int] = set()
         cache.evictor.pinned.append(self._open_contents)
 
     def node_of(self, handle: int) -> Node:
@@ -62,10 +64,9 @@ class Handles:
 
     def open(self, node: Node, flags: int, pid: int = 0) -> int:
         writes = flags & os.O_ACCMODE != os.O_RDONLY or bool(flags & os.O_TRUNC)
-        if node.life is Life.RETIRED and (writes or node.file is None):
-            raise error(errno.ESTALE)
-        if node.life is Life.REMOVED and node.file is None:
-            raise error(errno.ESTALE)
+        self._nodes.retire_if_outdated(node)
+        if node.life in (Life.RETIRED, Life.REMOVED):
+            self._send_back(node, writes, pid)
         obj = node.file.base if node.file else node.object()
         if obj.kind is not Kind.FILE:
             raise error(errno.EISDIR if obj.kind is Kind.DIRECTORY else errno.ENXIO)
@@ -75,6 +76,7 @@ class Handles:
             quiet(node)
         elif not (node.file and node.file.draft):
             self._have_content(node, obj.content, whole=writes, pid=pid)
+        self._sent_back.discard(pid)
         handle = self.attach(node, writes)
         if flags & os.O_TRUNC:
             try:
@@ -156,6 +158,20 @@ class Handles:
         else:
             file.readers -= 1
         self._publisher.closed(node)
+
+    def _send_back(self, node: Node, writes: bool, pid: int) -> None:
+        """Another laptop has changed the file. ESTALE makes the kernel look it up again, once.
+
+        So a reader that is overtaken a second time gets the version that its lookup found.
+        """
+        if pid not in self._sent_back:
+            if len(self._sent_back) >= _MAX_SENT_BACK:
+                self._sent_back.clear()
+            self._sent_back.add(pid)
+            raise error(errno.ESTALE)
+        if writes and (node.life is Life.RETIRED or node.file is None):
+            self._sent_back.discard(pid)
+            raise error(errno.ESTALE)
 
     async def _checkpoint(self, key: int) -> None:
         try:
