@@ -22,6 +22,7 @@ class Hoarding:
         self._venus = venus
         self._recordings: dict[int, asyncio.Event] = {}
         venus.walker.mount = mount
+        venus.notices.append(venus.walker.notices)
         venus.misses.program_of = processes.program_of
         control.add(hoard.EDIT_HOARD, self._edit)
         control.add(hoard.LIST_HOARD, self._list)

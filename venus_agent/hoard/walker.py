@@ -2,10 +2,11 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from enum import Enum, auto
 from functools import partial
 
+from cluster.commands import plural
 from cluster.volume.objects import Place
 from venus_agent.cache.eviction import Tally
 from venus_agent.cache.ranks import ObjectId, Ranks
@@ -81,6 +82,11 @@ class Walker:
         cache.database.on_reset.append(self._start_over)
         cache.evictor.evicted_hoard.listen(self._rank_soon)
         connectivity.listen(self.worker.wake)
+
+    def notices(self) -> Iterator[str]:
+        if count := sum(reason is Reason.NO_ROOM for reason in self._reasons.values()):
+            files = plural(count, "hoarded file")
+            yield f"The cache has no room for {files}: see `venus hoard verify`."
 
     async def walk(self) -> Report:
         """Walks the whole hoard now. If this is cancelled, the walk goes on in the background."""
@@ -179,15 +185,22 @@ class Walker:
         self._reasons = dict.fromkeys(expansion.unlisted, Reason.FAILED) if may_fetch else {}
         self._hoard_bytes = 0
         if may_fetch and expansion.files:
-            files = await self._in_order(set(expansion.files))
-            tally = await self._cache.evictor.above_the_hoard()
-            stocking = await self._stock(files, tally, occasion)
-            if stocking.cut_priority and occasion is not Occasion.CHANGE:
-                await self._cache.room.evict_below(stocking.cut_priority)
+            await self._restore_equilibrium(set(expansion.files), occasion)
         end_s = self._now_s()
         self._rested_s = end_s + max(_MIN_REST_S, _REST_PER_WORK * min(end_s - start_s, 10))
         if occasion is not Occasion.CHANGE:
             self._timer_s = end_s + self._period_s
+
+    async def _restore_equilibrium(self, hoarded: set[ObjectId], occasion: Occasion) -> None:
+        cache = self._cache
+        files = await self._in_order(hoarded)
+        await cache.checkpoint()  # frees the drafts of files that are closed
+        tally = await cache.evictor.above_the_hoard()
+        # While work in progress takes much of the room, a lack of it says little about the hoard.
+        is_calm = tally.size_bytes + cache.drafts.used_bytes < cache.room.limit_bytes // 4
+        stocking = await self._stock(files, tally, occasion)
+        if stocking.cut_priority and is_calm and occasion is not Occasion.CHANGE:
+            await cache.room.evict_below(stocking.cut_priority)
 
     async def _walk_changes(self, expansion: Expansion, may_fetch: bool) -> None:
         async with self.naming:

@@ -1,5 +1,9 @@
 import asyncio
+import random
+from contextlib import suppress
 from dataclasses import replace
+
+import pytest
 
 from cluster.volume import acl
 from tests.cluster.server.rig import simulated, until
@@ -56,6 +60,7 @@ async def test_too_small_a_cache_keeps_the_highest_priorities_and_names_the_rest
     missing = (await a.venus.walker.walk()).missing
     assert [each.priority for each in missing] == sorted(each.priority for each in missing)
     assert {each.reason for each in missing} == {Reason.NO_ROOM}
+    assert f"no room for {len(missing)} hoarded files" in next(a.venus.walker.notices())
     await leave(a)
     cached = await readable(a, files)
     assert {each.path.decode() for each in missing} == set(files) - cached | {"huge"}
@@ -248,3 +253,44 @@ async def test_no_removal_is_sent_whatever_is_done_to_hoard_and_cache(rig):
     await a.sync()
     assert server.replica.header.digest == digest
     assert await readable(a, files) == set(files)
+
+
+async def change_at_random(laptop, rng):
+    tree = await laptop.tree()
+    folders = [path for path, value in tree.items() if value is None]
+    old = rng.choice([path for path in tree if "/" in path] or ["in/a"])
+    new = f"{rng.choice(folders)}/{rng.choice('abcd')}"
+    with suppress(OSError):
+        match rng.randrange(8):
+            case 0 | 1:
+                await laptop.mkdir(new)
+            case 2 | 3:
+                await laptop.write(rng.choice([old, new, new]), rng.randbytes(20))
+            case 4 | 5 if not new.startswith(old):
+                await laptop.rename(old, new)
+            case 6 if tree.get(old):
+                await laptop.link(old, new)
+            case 7 if tree.get(old):
+                await laptop.unlink(old)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@simulated
+async def test_following_changes_alone_keeps_the_hoard_whole(rig, seed):
+    rng = random.Random(seed)
+    a, b = await pair(rig, hoard_walk_s=1e6)
+    await publish(b, texts("in/a", "out/a"))
+    hoard(a, "in", "d+")
+    await walk(a)
+    for _ in range(80):
+        await change_at_random(b, rng)
+        await asyncio.sleep(rng.choice([0, 0, 0.3, 1]))
+        if rng.random() < 0.1:
+            a.set_link(rng.choice(["up", "up", "down"]), delay_s=rng.choice([0, 0.05]))
+    a.set_link("up")
+    await b.sync()
+    await a.sync()
+    await asyncio.sleep(5)
+    await a.venus.cache.room.evict_below(1)
+    await leave(a)
+    assert await a.tree("in") == await b.tree("in")
