@@ -93,6 +93,10 @@ class Worker:
                 if str(error) != self._last_failure:
                     self._last_failure = str(error)
                     log.warning("%s failed, and will be tried again: %s", self._name, error)
+                if isinstance(error, OSError):
+                    # A failed change rebuilds the cache, which wakes every worker at once.
+                    await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
+                    continue
             if delay_s == 0:
                 await asyncio.sleep(0)
                 continue

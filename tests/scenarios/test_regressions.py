@@ -90,3 +90,17 @@ async def test_a_replay_that_changes_only_a_rival_reaches_the_conflict_list(rig)
     (conflict,) = a.root.local.conflicts.all()
     kept = [first.content(version.content) for version in conflict.versions]
     assert kept == [b"first", b"edited apart", b"laptop-3"]
+
+
+@simulated
+async def test_news_that_a_full_disk_cannot_take_is_asked_for_at_a_calm_pace(rig, expect_warning):
+    expect_warning("Errno 28")
+    a, b = await laptops(rig, 2)
+    a.disk.remove("ballast")
+    a.disk.capacity_bytes = a.disk.used_bytes()
+    await b.write("f", b"news")
+    await asyncio.sleep(5)
+    assert 0 < a.venus.cache.database.resets < 20
+    a.disk.capacity_bytes = None
+    await come_to_rest(rig, a, b)
+    assert await a.tree() == {"f": b"news"}
