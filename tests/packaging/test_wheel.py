@@ -40,7 +40,9 @@ def test_the_wheel_holds_the_packages_their_data_and_the_commands(tmp_path):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_when_installed_elsewhere(tmp_path, monkeypatch, source):
     require_fuse()
-    url = build_wheel(tmp_path).as_uri() if source == "wheel" else f"git+{CHECKOUT.as_uri()}"
+    # The pip that comes with Python 3.11 takes no git URL without a host.
+    repository = CHECKOUT.as_uri().replace("file://", "git+file://localhost")
+    url = build_wheel(tmp_path).as_uri() if source == "wheel" else repository
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("PYTHONPATH", raising=False)
     programs = tmp_path / "venv/bin"
