@@ -8,7 +8,7 @@ import pytest
 
 from tests.cluster.server.rig import simulated
 from tests.scenarios.acts import come_to_rest, renamed_over, share
-from tests.simulation.laptop import laptops, sync
+from tests.simulation.laptop import Laptop, laptops, sync
 
 
 async def _remove(laptop, path, data):
@@ -104,3 +104,40 @@ async def test_news_that_a_full_disk_cannot_take_is_asked_for_at_a_calm_pace(rig
     a.disk.capacity_bytes = None
     await come_to_rest(rig, a, b)
     assert await a.tree() == {"f": b"news"}
+
+
+@simulated
+async def test_a_rename_is_not_folded_into_a_record_that_a_clone_may_send(rig):
+    (a,) = await laptops(rig, 1)
+    a.set_link("down")
+    await a.write("f", b"unsent in both")
+    await a.stop()
+    twin = Laptop(rig, "twin")
+    twin.identity, twin.disk = a.identity, a.disk.clone()
+    a.start()
+    await a.rename("f", "g")
+    twin.start()
+    await twin.sync()
+    await come_to_rest(rig, a, twin)
+    assert await twin.tree() == {"g": b"unsent in both"}
+
+
+@simulated
+async def test_a_save_through_a_removed_file_does_not_cancel_one_that_it_never_saw(rig):
+    a, b, c = await laptops(rig, 3)
+    await share({"f": b"base"}, a, b, c)
+    held = await a.open("f", os.O_RDWR)
+    await held.write(b"held")
+    c.set_link("down")
+    await c.write("f", b"revived")
+    await b.unlink("f")
+    await sync(b, a)
+    c.set_link("up")
+    await sync(c, a)
+    a.set_link("down")
+    await a.write("f", b"saved meanwhile")
+    await held.close()
+    await come_to_rest(rig, a, b, c)
+    (conflict,) = a.root.local.conflicts.all()
+    kept = {rig.servers[0].content(version.content) for version in conflict.versions}
+    assert kept == {b"saved meanwhile", b"held"}

@@ -64,6 +64,10 @@ class Ledger:
                 return Version(data)
         raise Violation(f"invented bytes: nobody wrote {content}")
 
+    def let_all_return(self):
+        for version in self._versions.values():
+            version.may_return = True
+
     def forgive_all(self):
         for version in self._versions.values():
             version.is_dropped = version.may_return = True

@@ -18,6 +18,7 @@ class Monitor(logging.Handler):
         self._sim = simulation
         self._complaints = []
         self._unheard = {}
+        self._closed = {}
         self._compared = {}
         self._acknowledged = {}
 
@@ -69,9 +70,10 @@ class Monitor(logging.Handler):
         if not replica or not replica.is_whole:
             self._unheard.pop(volume, None)
             return
-        if not session.connection.is_open:
-            raise Violation(f"stale cache: {laptop.name} trusts a link that it knows to be down")
         state, now_s = (session, stamp, replica.position.stamp), asyncio.get_running_loop().time()
+        # The news of a close takes a few turns of the loop, and no time.
+        if not session.connection.is_open and self._closed.setdefault(session, now_s) < now_s:
+            raise Violation(f"stale cache: {laptop.name} trusts a link that it knows to be down")
         if stamp != replica.position.stamp:
             is_news = self._unheard.get(volume, (None,))[0] != state
             is_prompt = self._is_perfect(laptop.name, session.server)

@@ -126,6 +126,7 @@ class Simulation(Rig):
         twin.identity, twin.disk = original.identity, original.disk.clone()
         twin.disk.capacity_bytes = None
         original.kernel.fs.may_be_copied()
+        self.ledger.let_all_return()  # the twin may send what the original goes on to cancel
         twin.start()
 
     async def _set_up(self):

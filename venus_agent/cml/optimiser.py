@@ -7,6 +7,8 @@
                   and cancels the unsent version that it replaces
     remove        cancels stores and attributes; with the create, everything about the object
 
+Content is cancelled only by a record whose writer saw it.
+
 The cached tree already shows the new record. Where the shorter log will give the servers other
 versions or times than that, the rows are put in doubt.
 """
@@ -16,7 +18,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from cluster.volume import keys
-from cluster.volume.ids import Fid
+from cluster.volume.ids import Fid, writer_of
 from cluster.volume.objects import Kind
 from cluster.volume.records import (
     Create,
@@ -83,7 +85,8 @@ class Optimiser:
             self._log.add(proposal.record, proposal.displaces, proposal.position, proposal.logged_s)
 
     def _store(self, proposal: Proposal, store: Store) -> None:
-        if creation := self._lone_creation(store.seen.fid):
+        creation = self._lone_creation(store.seen.fid)
+        if creation and creation[1].content == store.seen.content:
             pending, create = creation
             self._cancel(proposal, pending, inexact=True)
             proposal.displaces, proposal.position = pending.displaces, pending.position
@@ -97,8 +100,9 @@ class Optimiser:
             return
         for pending, earlier in self._tail(store.seen.fid):
             if isinstance(earlier, Store):
-                self._cancel(proposal, pending)
-                proposal.record = replace(store, seen=_based_on(store.seen, earlier.seen))
+                if earlier.content == store.seen.content:
+                    self._cancel(proposal, pending)
+                    proposal.record = replace(store, seen=_based_on(store.seen, earlier.seen))
                 return
             if isinstance(earlier, SetAttributes) and _sets_only_mtime(earlier):
                 self._cancel(proposal, pending)
@@ -109,7 +113,7 @@ class Optimiser:
         obj = self._tree.object(new.seen.fid)
         assert obj is not None
         creation = self._lone_creation(obj.fid)
-        if creation and obj.kind is not Kind.DIRECTORY:
+        if creation and obj.kind is not Kind.DIRECTORY and _are_of_one_run(creation[1], new):
             pending, create = creation
             self._cancel(proposal, pending, inexact=True, keeps_id=True)
             self._tree.lineage.void(new.id)
@@ -127,7 +131,7 @@ class Optimiser:
 
     def _rename(self, proposal: Proposal, rename: Rename) -> None:
         creation = self._lone_creation(rename.seen.fid)
-        if creation is None:
+        if creation is None or not _are_of_one_run(creation[1], rename):
             return
         pending, create = creation
         if create.kind is not Kind.DIRECTORY and not pending.displaces:
@@ -175,6 +179,7 @@ class Optimiser:
         if not (
             isinstance(aside, Rename)
             and isinstance(save, Create | Rename)
+            and _are_of_one_run(save, remove)
             and save.replaces
             and (aside.seen.fid, aside.to) == (save.replaces.fid, remove.seen.place)
             and save.replaces.fid == remove.seen.fid
@@ -237,6 +242,8 @@ class Optimiser:
     def _without_stores(self, proposal: Proposal, seen: Seen, pointless: tuple[type, ...]) -> Seen:
         for pending, earlier in self._tail(seen.fid):
             if isinstance(earlier, Rename) and earlier.replaces:
+                break
+            if isinstance(earlier, Store) and earlier.content != seen.content:
                 break
             if isinstance(earlier, pointless):
                 self._cancel(proposal, pending)
@@ -301,6 +308,11 @@ class Optimiser:
 def _subject(record: TreeRecord) -> Seen:
     assert not isinstance(record, Create)
     return record.seen
+
+
+def _are_of_one_run(earlier: TreeRecord, later: TreeRecord) -> bool:
+    """Only then may the earlier id stand for both: a copy of this laptop may send it as it was."""
+    return writer_of(earlier.id) == writer_of(later.id)
 
 
 def _sets_only_mtime(record: SetAttributes) -> bool:
