@@ -1,7 +1,8 @@
 """Which servers are dialled. A link that nobody needs rests: it costs no handshake and no ping."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any
 
 from rpc2 import Link
 from venus_agent.remote.gauge import Gauge
@@ -84,18 +85,15 @@ class Roster:
             if now_s > needed_s + (_LINGER_S if self._is_greeted(name) else 0):
                 self.rest(name)
 
-    def attempt(self, work: Awaitable[object]) -> None:
+    def attempt(self, work: Coroutine[Any, Any, None]) -> None:
         """Until it ends, it is too early to say "offline"."""
 
-        async def run() -> None:
-            try:
-                await work
-            finally:
-                self._attempts -= 1
-                self._changed.fire()
+        def end(_: object) -> None:
+            self._attempts -= 1
+            self._changed.fire()
 
         self._attempts += 1
-        self._tasks.spawn(run())
+        self._tasks.spawn(work).add_done_callback(end)
 
     def _dial(self, name: str) -> Link:
         if name not in self._links:
