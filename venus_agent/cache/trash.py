@@ -11,6 +11,7 @@ from venus_agent.cache.database import CacheDatabase
 from venus_agent.settings import Settings
 
 _SHARE_OF_CACHE = 0.1
+_TRIM_EVERY = 100
 
 
 class Discarded(NamedTuple):
@@ -27,6 +28,7 @@ class Trash:
     def __init__(self, database: CacheDatabase, host: Host, settings: Settings) -> None:
         self._db = database
         self._host = host
+        self._added = 0
         self._max_files = settings.trash_files
         self._max_bytes = int(settings.cache_bytes * _SHARE_OF_CACHE)
 
@@ -39,6 +41,11 @@ class Trash:
                 "INSERT INTO trash (volume, path, size, time_ns, body) VALUES (?, ?, ?, ?, ?)",
                 (volume, path, obj.content.size, self._host.now_ns(), msgpack.encode(obj)),
             )
+            # Empty things fill no cache, so no collection would come to trim them.
+            self._added += 1
+            if self._added % _TRIM_EVERY == 0:
+                sql = "DELETE FROM trash WHERE number <= (SELECT max(number) FROM trash) - ?"
+                self._db.write(sql, (self._max_files,))
 
     def all(self) -> list[Discarded]:
         """Oldest first."""
