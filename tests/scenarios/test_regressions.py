@@ -7,7 +7,7 @@ import random
 import pytest
 
 from tests.cluster.server.rig import simulated
-from tests.scenarios.acts import come_to_rest, renamed_over, share
+from tests.scenarios.acts import batches_sent, come_to_rest, renamed_over, share
 from tests.simulation.laptop import Laptop, laptops, sync
 
 
@@ -141,3 +141,18 @@ async def test_a_save_through_a_removed_file_does_not_cancel_one_that_it_never_s
     (conflict,) = a.root.local.conflicts.all()
     kept = {rig.servers[0].content(version.content) for version in conflict.versions}
     assert kept == {b"saved meanwhile", b"held"}
+
+
+@simulated
+async def test_a_vacated_name_never_cites_a_version_that_was_cancelled(rig):
+    (a,) = await laptops(rig, 1)
+    await share({"f": b"base"}, a)
+    a.set_link("down")
+    await a.rename("f", "g")
+    await a.write("g", b"cancelled")
+    await renamed_over(a, "g", b"saved")
+    await a.write("f", b"new")
+    sent = batches_sent(a)
+    await come_to_rest(rig, a)
+    assert not any(batch.refusal for batch in sent)
+    assert (rig.servers[0].files(), a.conflicts) == ({"f": b"new", "g": b"saved"}, [])

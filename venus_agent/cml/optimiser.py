@@ -158,6 +158,7 @@ class Optimiser:
         if creation and creation[1].place == old.place and self._may_move_later(*creation):
             self._cancel(proposal, creation[0])
             self._doubts.drop(keys.object_key(old.fid))
+            self._vacancies.forget(old.fid)
             replaces, proposal.displaces = creation[1].replaces, creation[0].displaces
             proposal.cancelled_content = True
         else:
@@ -168,7 +169,6 @@ class Optimiser:
         if not self._undo_backup(proposal, remove) and not self._undo_creation(proposal, remove):
             seen = self._without_stores(proposal, remove.seen, (Store, SetAttributes))
             proposal.record = replace(remove, seen=seen)
-            self._vacancies.edited(seen)
 
     def _undo_backup(self, proposal: Proposal, remove: Remove) -> bool:
         """Moved aside, replaced, and now removed: it was simply replaced."""
@@ -250,6 +250,7 @@ class Optimiser:
                 if isinstance(earlier, Store):
                     seen = _based_on(seen, earlier.seen)
                     proposal.cancelled_content = True
+        self._vacancies.edited(seen)
         return seen
 
     def _fresh(self, key: bytes) -> list[Pending]:
