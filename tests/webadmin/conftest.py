@@ -12,12 +12,19 @@ os.environ["DJANGO_SETTINGS_MODULE"] = "tests.webadmin.settings"
 django.setup()
 logging.getLogger("django.request").setLevel(logging.ERROR)  # as in production
 
+from django.contrib.contenttypes.management import create_contenttypes
+from django.db.models.signals import post_migrate
 from django.test import Client
 
-from tests.webadmin.rig import Queue, StandIn
+from tests.webadmin.cluster import Cluster
+from tests.webadmin.rig import Api, Queue, StandIn
 from webadmin.accounts.models import User
 from webadmin.accounts.tokens import issue_api_token
 from webadmin.authority.issuing import ensure_authority
+
+# Nothing uses these rows, and making them anew after each test costs more than most tests do.
+post_migrate.disconnect(create_contenttypes)
+post_migrate.disconnect(dispatch_uid="django.contrib.auth.management.create_permissions")
 
 
 @pytest.fixture
@@ -72,3 +79,17 @@ def stand_in(site):
     yield start
     for server in started:
         server.close()
+
+
+@pytest.fixture
+def cluster(queue, tmp_path):
+    """Real servers in this process. It starts empty: see `Cluster.launch`."""
+    cluster = Cluster(queue, tmp_path)
+    yield cluster
+    cluster.close()
+
+
+@pytest.fixture
+def api(client_of):
+    """`api(role)` calls the REST API as that role's user."""
+    return lambda role="administrator": Api(client_of(role))

@@ -1,6 +1,7 @@
 """What stands around the control plane in its tests."""
 
 import asyncio
+import json
 import threading
 
 import msgspec
@@ -29,6 +30,26 @@ class Queue:
         while messages := self.take():
             for task, arguments in messages:
                 app.tasks[task](*arguments)
+
+
+class Api:
+    def __init__(self, client):
+        self.client = client
+
+    def __call__(self, route, body=None, status=None):
+        """Takes "METHOD path". Gives the JSON, having checked for `status` or else for success."""
+        method, path = route.split(" ", 1)
+        payload = "" if body is None else json.dumps(body)
+        response = self.client.generic(method, f"/api/v1/{path}", payload, "application/json")
+        is_as_expected = response.status_code == status if status else response.status_code < 300
+        assert is_as_expected, f"{route} gave {response.status_code}: {response.content}"
+        return response.json() if response.content else None
+
+    def refusal(self, route, body=None, status=422):
+        return str(self(route, body, status)["detail"])
+
+    def items(self, path):
+        return self(f"GET {path}")["items"]
 
 
 def enrol(member):

@@ -3,6 +3,8 @@ from typing import Any, ClassVar
 from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
 from django.core.exceptions import ValidationError
 from django.db import models
+from django.urls import reverse
+from django.utils import timezone
 
 from webadmin.core.access import Audience
 from webadmin.core.names import MAX_NAME_CHARACTERS, validate_name
@@ -15,6 +17,20 @@ class Role(models.TextChoices):
     VIEWER = "viewer", "Viewer"
     OPERATOR = "operator", "Operator"
     ADMINISTRATOR = "administrator", "Administrator"
+
+
+class RoleDescription(models.Model):
+    """What a role means, as shown to people. The rows come from `fixtures/roles.json`."""
+
+    role = models.CharField(primary_key=True, max_length=16, choices=Role)
+    rank = models.PositiveSmallIntegerField()
+    summary = models.TextField()
+
+    class Meta:
+        ordering = ["rank"]
+
+    def __str__(self) -> str:
+        return self.get_role_display()
 
 
 class Group(models.Model):
@@ -67,6 +83,9 @@ class User(AbstractBaseUser):
     class Meta:
         ordering = ["username"]
 
+    def get_absolute_url(self) -> str:
+        return reverse("accounts:user", args=[self.username])
+
     @property
     def audience(self) -> Audience:
         return Audience[self.role.upper()] if self.is_active else Audience.ANYONE
@@ -75,6 +94,21 @@ class User(AbstractBaseUser):
         super().clean()
         if Group.objects.filter(name=self.username).exists():
             raise ValidationError({"username": _SHARED_NAMES.format("group")})
+
+
+def users_visible_to(user: User) -> models.QuerySet[User]:
+    return User.objects.all() if Audience.VIEWER.admits(user) else User.objects.filter(pk=user.pk)
+
+
+class LoginAttempt(models.Model):
+    """One that has failed, or is being judged. Both fields are keyed hashes."""
+
+    at = models.DateTimeField(auto_now_add=True, db_index=True)
+    name = models.CharField(max_length=64, db_index=True)
+    address = models.CharField(max_length=64, db_index=True)
+
+    def __str__(self) -> str:
+        return f"login attempt at {self.at}"
 
 
 class ApiToken(models.Model):
@@ -93,3 +127,7 @@ class ApiToken(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def has_expired(self) -> bool:
+        return self.expires_at <= timezone.now()

@@ -4,9 +4,11 @@ import hashlib
 import secrets
 from datetime import timedelta
 
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from webadmin.accounts.models import ApiToken, User
+from webadmin.core.access import Audience
 
 DEFAULT_LIFETIME = timedelta(days=90)
 _USE_NOTED_EVERY = timedelta(minutes=1)  # so that reading does not write
@@ -35,6 +37,10 @@ def user_for_token(secret: str) -> User | None:
     if token.last_used_at is None or now - token.last_used_at > _USE_NOTED_EVERY:
         valid.update(last_used_at=now)
     return token.user
+
+
+def tokens_managed_by(user: User) -> QuerySet[ApiToken]:
+    return ApiToken.objects.all() if Audience.ADMINISTRATOR.admits(user) else user.api_tokens.all()
 
 
 def _digest(secret: str) -> str:

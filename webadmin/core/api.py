@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable
 from importlib.metadata import version
-from typing import Any
+from typing import Annotated, Any
 
 import ninja
-from django.core.exceptions import ValidationError
-from django.http import HttpRequest, HttpResponse
+from django.core.exceptions import PermissionDenied, ValidationError
+from django.http import Http404, HttpRequest, HttpResponse
 from ninja.errors import AuthenticationError, HttpError
 from ninja.security import HttpBearer
+from pydantic import BaseModel, ConfigDict, StringConstraints
 
 from webadmin.accounts.models import User
 from webadmin.accounts.tokens import user_for_token
@@ -16,6 +17,15 @@ from webadmin.core.access import Audience, rule_of
 
 NAMESPACE = "api"
 TOKEN_NEEDED = "Send a valid, unexpired API token as `Authorization: Bearer TOKEN`."
+
+Text = Annotated[str, StringConstraints(pattern=r"^[^\x00]*$")]
+"""For input. PostgreSQL can neither store a NUL nor look one up."""
+
+
+class Input(BaseModel):
+    """A misspelt field is refused, and not passed over."""
+
+    model_config = ConfigDict(extra="forbid")
 
 
 class TokenAuth(HttpBearer):
@@ -71,7 +81,14 @@ def build_api(routers: Iterable[ninja.Router]) -> ninja.NinjaAPI:
             causes = [f"{name}: {text}" for name, all in error.message_dict.items() for text in all]
         else:
             causes = error.messages
-        return api.create_response(request, {"detail": " ".join(causes)}, status=422)
+        status = getattr(error, "status", 422)  # a subclass may know better
+        return api.create_response(request, {"detail": " ".join(causes)}, status=status)
+
+    @api.exception_handler(Http404)
+    @api.exception_handler(PermissionDenied)
+    def refuse(request: HttpRequest, error: Exception) -> HttpResponse:
+        status = 404 if isinstance(error, Http404) else 403
+        return api.create_response(request, {"detail": str(error)}, status=status)
 
     for router in routers:
         api.add_router("", router)

@@ -7,6 +7,9 @@ import django_tables2 as tables
 from cluster.commands import humane_size
 from webadmin.core.templatetags.humane import ago, badge
 
+WIDE = {"cell": {"class": "wide"}}
+"""As a column's `attrs`, leaves it out at phone width."""
+
 
 class AgeColumn(tables.Column):
     def render(self, value: datetime) -> str:

@@ -39,6 +39,8 @@ _SPREAD_TIMEOUT_S = 2
 class Missing(ValidationError):
     """There is no such path, snapshot, version or conflict."""
 
+    status = 404
+
 
 class VolumeLink:
     """Every failure is a ValidationError: `Unavailable`, `Missing` or a plain refusal."""
@@ -63,7 +65,7 @@ class VolumeLink:
 
     def objects(self, fids: Sequence[Fid]) -> dict[Fid, Object]:
         """Those that exist now."""
-        found = {}
+        found: dict[Fid, Object] = {}
         for start in range(0, len(fids), caching.MAX_PAGE_ROWS):
             page = fids[start : start + caching.MAX_PAGE_ROWS]
             probes = tuple(caching.ObjectProbe(fid, b"") for fid in page)

@@ -35,6 +35,10 @@ def shown(names: Names) -> str:
 
 
 def path_in(request: HttpRequest) -> Names:
-    """The query's `path`, read anew because Django would replace bytes that are not UTF-8."""
-    query = parse_qs(request.META.get("QUERY_STRING", ""), encoding="latin-1")
-    return split(query.get("path", [""])[-1].encode("latin-1", errors="replace"))
+    return split(query_bytes(request, "path"))
+
+
+def query_bytes(request: HttpRequest, key: str) -> bytes:
+    """The query is read anew, because Django replaces bytes that are not UTF-8."""
+    query: dict[str, list[str]] = parse_qs(request.META.get("QUERY_STRING", ""), encoding="latin-1")
+    return query.get(key, [""])[-1].encode("latin-1", errors="replace")

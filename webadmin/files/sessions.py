@@ -16,6 +16,8 @@ from webadmin.inventory.state import Reach, live_servers
 class Unavailable(ValidationError):
     """No server can do it now. Trying again later may work."""
 
+    status = 503
+
 
 @dataclass(frozen=True)
 class Replica:

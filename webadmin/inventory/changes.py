@@ -24,11 +24,20 @@ def create_vsg(name: str, servers: Sequence[Server]) -> Vsg:
     return vsg
 
 
-@transaction.atomic
 def set_members(vsg: Vsg, servers: Sequence[Server]) -> None:
     """The first is the preferred server."""
+    check_members(servers)
+    seat(vsg, servers)
+
+
+def check_members(servers: Sequence[Server]) -> None:
     if not 0 < len(servers) <= MAX_VSG_SERVERS or len(set(servers)) < len(servers):
         raise ValidationError(f"A VSG has 1 to {MAX_VSG_SERVERS} servers, each named once.")
+
+
+@transaction.atomic
+def seat(vsg: Vsg, servers: Sequence[Server]) -> None:
+    """Unchecked, as a group holds both its old and its new servers while it changes."""
     vsg.seats.all().delete()
     for position, server in enumerate(servers):
         Seat.objects.create(vsg=vsg, server=server, position=position)

@@ -1,4 +1,7 @@
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from django.urls import reverse
 
 from cluster.commands import humane_size, plural
 from webadmin.core.health import Reason, Severity, health_check
@@ -23,12 +26,18 @@ def cluster() -> Iterator[Reason]:
     servers = live_servers()
     volumes = live_volumes(servers)
     if not servers:
-        yield Reason(Severity.WARNING, "There are no servers yet.", "Add one, then a volume.")
+        yield Reason(
+            Severity.WARNING,
+            "There are no servers yet.",
+            "Add one, then a volume.",
+            reverse("inventory:servers"),
+        )
     elif not any(live.volume.is_root for live in volumes):
         yield Reason(
             Severity.WARNING,
             "Laptops have nothing to mount.",
             "Create a volume. The first becomes the root of the shared tree.",
+            reverse("inventory:volumes"),
         )
     if unknown := sum(live.reach is Reach.UNKNOWN for live in servers):
         yield Reason(
@@ -38,15 +47,19 @@ def cluster() -> Iterator[Reason]:
         )
     number = published_number()
     for server in servers:
-        yield from _of_server(server, number)
+        yield from _leading_to(server.server.get_absolute_url, _of_server(server, number))
     for volume in volumes:
-        yield from _of_volume(volume)
+        yield from _leading_to(volume.volume.get_absolute_url, _of_volume(volume))
+
+
+def _leading_to(page: Callable[[], str], reasons: Iterator[Reason]) -> Iterator[Reason]:
+    return (replace(reason, url=reason.url or page()) for reason in reasons)
 
 
 def _of_server(live: LiveServer, number: int) -> Iterator[Reason]:
     name = live.server.name
     if live.reach is Reach.NOT_JOINED:
-        yield Reason(Severity.WARNING, f"{name} has not joined.", "Run `vice join TOKEN` on it.")
+        yield Reason(Severity.WARNING, f"{name} has not joined.", "Paste its command on it.")
     if live.reach is Reach.REVOKED:
         step = "Join it again with a new token, or remove it."
         yield Reason(Severity.WARNING, f"The certificate of {name} is revoked.", step)
@@ -111,5 +124,6 @@ def _of_volume(live: LiveVolume) -> Iterator[Reason]:
         yield Reason(
             Severity.WARNING,
             f"The volume {name} has {plural(status.conflicts, 'conflict')}. Every version is kept.",
-            "Run `venus conflicts` on any laptop, then `venus repair`.",
+            "Settle them in the inbox, or with `venus repair` on a laptop.",
+            reverse("conflicts:inbox", query={"volume": name}),
         )

@@ -2,6 +2,7 @@ import msgspec
 
 from cluster.protocol.control import CONFIGURE
 from rpc2 import LinkDown, Refused
+from webadmin.inventory import placement_jobs  # noqa: F401  (it registers its kinds)
 from webadmin.inventory.calls import call_each
 from webadmin.inventory.configuration import publish
 from webadmin.inventory.models import Server

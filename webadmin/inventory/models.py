@@ -5,6 +5,7 @@ import msgspec
 from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.db import models
+from django.urls import reverse
 
 from cluster.protocol.control import ServerStatus
 from cluster.volume.acl import Acl
@@ -76,6 +77,9 @@ class Server(Member):
 
     objects: ClassVar[ServerManager] = ServerManager()
 
+    def get_absolute_url(self) -> str:
+        return reverse("inventory:server", args=[self.name])
+
 
 class Device(Member):
     """A laptop. What it has not reported is null."""
@@ -84,6 +88,9 @@ class Device(Member):
     last_seen = models.DateTimeField(null=True, blank=True, editable=False)
     bandwidth_bps = models.FloatField(null=True, blank=True, editable=False)
     pending_bytes = models.BigIntegerField(null=True, blank=True, editable=False)
+
+    def get_absolute_url(self) -> str:
+        return reverse("inventory:device", args=[self.name])
 
 
 class Vsg(models.Model):
@@ -100,6 +107,9 @@ class Vsg(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+    def get_absolute_url(self) -> str:
+        return reverse("inventory:volumes", query={"vsg": self.name})
 
     @property
     def members(self) -> list[Server]:
@@ -163,6 +173,9 @@ class Volume(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+    def get_absolute_url(self) -> str:
+        return reverse("inventory:volume", args=[self.name])
 
     @property
     def holders(self) -> list[Server]:

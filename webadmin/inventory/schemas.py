@@ -5,6 +5,7 @@ from typing import Self
 
 from ninja import Schema
 
+from webadmin.inventory.models import Vsg
 from webadmin.inventory.state import (
     LiveDevice,
     LiveReplica,
@@ -47,6 +48,15 @@ class ServerOut(Schema):
         )
 
 
+class VsgOut(Schema):
+    name: str
+    servers: list[str]
+
+    @staticmethod
+    def resolve_servers(vsg: Vsg) -> list[str]:
+        return [server.name for server in vsg.members]
+
+
 class ReplicaOut(Schema):
     server: str
     state: Standing
@@ -70,7 +80,10 @@ class VolumeOut(Schema):
     name: str
     vsg: str
     is_root: bool
+    mount_path: str
     quota_bytes: int
+    history_days: int
+    blocks_conflicts: bool
     used_bytes: int | None
     conflicts: int | None
     replicas: list[ReplicaOut]
@@ -83,7 +96,10 @@ class VolumeOut(Schema):
             name=volume.name,
             vsg=volume.vsg.name,
             is_root=volume.is_root,
+            mount_path=volume.mount_path,
             quota_bytes=volume.quota_bytes,
+            history_days=volume.history_days,
+            blocks_conflicts=volume.blocks_conflicts,
             used_bytes=status.used_bytes if status else None,
             conflicts=status.conflicts if status else None,
             replicas=[ReplicaOut.of(replica) for replica in live.replicas],

@@ -108,6 +108,14 @@ def live_servers() -> list[LiveServer]:
     return live
 
 
+def live_server(server: Server) -> LiveServer:
+    return next(live for live in live_servers() if live.server == server)
+
+
+def live_volume(volume: Volume) -> LiveVolume:
+    return live_volumes(live_servers(), Volume.objects.filter(pk=volume.pk))[0]
+
+
 def live_volumes(
     servers: list[LiveServer], volumes: QuerySet[Volume] | None = None
 ) -> list[LiveVolume]:

@@ -14,6 +14,7 @@ def prepare_database() -> None:
     if _is_behind():
         _migrate()
     ensure_authority()
+    call_command("loaddata", "roles", verbosity=0, skip_checks=True)
     install_default_schedules()
 
 

@@ -29,3 +29,10 @@ document.addEventListener("click", async (event) => {
   await navigator.clipboard.writeText(button.previousElementSibling.textContent);
   button.textContent = "Copied";
 });
+
+document.addEventListener("change", ({ target }) => {
+  if (!target.matches("[data-tick-all]")) return;
+  for (const box of target.closest("table").querySelectorAll("tbody [type=checkbox]")) {
+    box.checked = target.checked;
+  }
+});

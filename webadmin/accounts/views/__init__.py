@@ -1,0 +1,1 @@
+"""The pages of users, groups and one's own account."""

@@ -1,0 +1,1 @@
+"""The pages of servers, VSGs, volumes and laptops."""
