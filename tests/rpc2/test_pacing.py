@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from rpc2 import LinkDown, Priority
+from rpc2.estimates import RateMeter
 from tests.rpc2.rig import ECHO, FETCH, connect, download, noise, simulated, timed, upload
 
 FOREVER = 10**9
@@ -183,3 +184,13 @@ async def test_a_modems_rate_is_forgotten_when_the_link_is_plainly_better():
     rig.set_link()
     await asyncio.sleep(10)
     assert connection.estimates.send_bps is None
+
+
+def test_what_tcp_resends_needlessly_does_not_lower_the_estimate_of_a_modem():
+    meter = RateMeter()
+    for duration_s in 1.25, 1.25, 3.75, 2.5, 2.5:
+        meter.add_busy_spell(1400, duration_s)
+    assert meter.capacity_bytes_per_s == 1400 / 1.25
+    for _ in range(8):
+        meter.add_busy_spell(1400, 2.5)
+    assert meter.capacity_bytes_per_s == 1400 / 2.5

@@ -68,6 +68,7 @@ class Attachment:
         self._shunned: dict[str, asyncio.TimerHandle] = {}
         self._offered: dict[str, bytes] = {}
         self._wanting_all = 0
+        self._needs: tuple[str, ...] = ()
         self._reported: tuple[object, ...] = ()
         servers.followers[volume] = self
         servers.changed.listen(self.choose)
@@ -145,7 +146,9 @@ class Attachment:
             if self.session:
                 self._stamps.new_connection()
             self.is_stale = True
-        self._servers.roster.review()
+        if (needs := self.needed_servers()) != self._needs:
+            self._needs = needs
+            self._servers.roster.review()
         report = (self.session, self.is_offline, self.is_weak, *map(self._usable, vsg))
         if report != self._reported:
             self._reported = report

@@ -65,12 +65,14 @@ class Reintegrator:
         self._is_sending = False
         self._hurried_through = 0
         self._favours: list[Callable[[Pending], bool]] = []
+        self._batch: list[Pending] = []
         self._uploading: asyncio.Timeout | None = None
         self._retry_at_s: float | None = None
         self._thorough = False
         self._gather_s = _GATHER_S
         self._log.grew.listen(self.worker.wake)
         attachment.changed.listen(self.retry)
+        attachment.changed.listen(self._refit)
 
     def retry(self) -> None:
         """Offers refused records again."""
@@ -117,6 +119,13 @@ class Reintegrator:
         if self._uploading and not self._uploading.expired():
             self._uploading.reschedule(0)
         self.worker.wake()
+
+    def _refit(self) -> None:
+        """A batch that was made for a LAN would keep a modem for hours, with nothing admitted."""
+        if self._uploading and len(self._batch) > 1:
+            size_bytes = sum(pending.size_bytes for pending in self._batch)
+            if size_bytes > 4 * self._policy.batch_bytes():
+                self.reconsider()
 
     def _has_work(self, through: int) -> bool:
         session = self._attachment.session
@@ -169,6 +178,7 @@ class Reintegrator:
             await self._local.cache.database.checkpoint()
             self._is_sending = True
             return 0
+        self._batch = batch
         await self._send(session, batch)
         is_busy = 0 < self._log.unacknowledged_count < self._settings.batch_records
         self._gather_s = min(self._gather_s * 2 + _GATHER_S, _BUSY_GATHER_S) if is_busy else 0

@@ -120,6 +120,7 @@ class Servers:
         """Estimates change without notice, and a volume's needs with them."""
         for follower in list(self.followers.values()):
             follower.choose()
+        self.roster.review()
         with suppress(OSError):  # a full disk
             self.gauge.remember()
         return _REVIEW_S

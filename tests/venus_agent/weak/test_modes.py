@@ -237,3 +237,15 @@ async def test_a_busy_modem_with_a_long_delay_is_never_taken_for_dead(rig):
     assert await a.read("down") == noise(200_000)
     await until(lambda: is_sent(a))
     assert a.root.attachment.session is session
+
+
+@simulated
+async def test_a_backlog_that_meets_a_modem_unawares_is_admitted_piece_by_piece(rig):
+    (a,) = await laptops(rig, 1)
+    a.set_link("up", 9600)
+    for number in range(40):
+        await a.write(f"f{number}", noise(10_000, number))
+    syncing = asyncio.create_task(a.sync())
+    await asyncio.sleep(70)
+    assert 3 <= len(rig.servers[0].files()) < 10
+    await syncing
