@@ -1,7 +1,6 @@
-from typing import Any
-
 from django import forms
 from django.forms.utils import ErrorList
+from django.http import QueryDict
 
 from webadmin.backups.models import Backup, Target
 from webadmin.inventory.models import Volume, Vsg
@@ -88,9 +87,9 @@ class RestoreForm(forms.Form):
         empty_label="The usual",
     )
 
-    def __init__(self, backup: Backup, *arguments: Any) -> None:
+    def __init__(self, backup: Backup, data: QueryDict | None) -> None:
         name = f"{backup.volume_name[:40]}-{backup.taken_at:%Y-%m-%d}"
-        super().__init__(*arguments, initial={"new_volume": name, "mount_at": f"/{name}"})
+        super().__init__(data, initial={"new_volume": name, "mount_at": f"/{name}"})
         ways = [("new", "As a new volume")]
         if volume := backup.original:
             ways += [

@@ -58,7 +58,7 @@ def resume(repository: Repository, location: Location, are_servers_lost: bool) -
 
 def fill_waiting_volumes(run: Run) -> list[str]:
     """Each as soon as one of its servers has joined."""
-    filled, failed = [], []
+    filled, failed = list[str](), list[str]()
     volumes = [volume for volume in Volume.objects.filter(awaits_restore=True) if latest(volume)]
     total = len(volumes)
     while volumes:

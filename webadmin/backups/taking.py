@@ -168,7 +168,7 @@ class _Copy:
     def _fetch(self, batch: dict[bytes, index.Extent], is_sure: bool) -> list[index.Extent]:
         """Returns what lies beneath the nodes among them."""
         found = self._replica.download(list(batch)) if batch else {}
-        beneath = []
+        beneath: list[index.Extent] = []
         for chunk, extent in reversed(batch.items()):
             if packed := found.get(chunk):
                 self._packs.put(chunk, packed)

@@ -32,6 +32,8 @@ class JobOut(Schema):
     state: State
     arguments: dict[str, Any]
     percent: int | None
+    attempt: int
+    worker: str
     result: Any
     error: str
     created_at: datetime

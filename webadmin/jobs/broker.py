@@ -56,7 +56,9 @@ def fault() -> str:
         prepare_embedded()
         with app.connection_for_write() as connection:
             connection.ensure_connection(max_retries=0)
-    except (*_broker_errors(), AMQPError, KeyError) as error:  # the last, for an unknown scheme
+    except KeyError:
+        return "Its kind is unknown"
+    except _broker_errors() as error:
         return f"It cannot be used ({str(error).partition(chr(10))[0]})"
     return ""
 
@@ -92,4 +94,4 @@ def drop_delivered() -> None:
 def _broker_errors() -> tuple[type[Exception], ...]:
     from sqlalchemy.exc import SQLAlchemyError  # slow to import, and needed only after a failure
 
-    return OperationalError, SQLAlchemyError, OSError
+    return OperationalError, AMQPError, SQLAlchemyError, OSError

@@ -1,6 +1,7 @@
 """Giving a resolution job to a replica that has returned, or that lags and gets no closer."""
 
 from datetime import timedelta
+from functools import partial
 
 from django.db.models import Q
 from django.utils import timezone
@@ -40,16 +41,18 @@ def resolve_laggards() -> None:
 
 def _watch(live: LiveVolume, replica: LiveReplica, before: TroubledReplica | None) -> bool:
     """Notes how the replica stands, and says whether it needs a job."""
-    key = {"volume": live.volume, "server": replica.server}
+    note = partial(
+        TroubledReplica.objects.update_or_create, volume=live.volume, server=replica.server
+    )
     if replica.standing is Standing.UNREACHABLE:
         if before is None or before.vector is not None:
-            TroubledReplica.objects.update_or_create(**key, defaults={"vector": None})
+            note(defaults={"vector": None})
         return False
     if not (replica.is_serving and replica.status):
         return False
     vector = sorted(map(list, replica.status.vector))
     if replica.lag_entries:
-        TroubledReplica.objects.update_or_create(**key, defaults={"vector": vector})
+        note(defaults={"vector": vector})
     elif before:
         before.delete()
     has_returned = before is not None and before.vector is None

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any, cast
+from typing import Any
 
 import cron_descriptor
 from celery.schedules import ParseException, crontab
@@ -67,8 +67,8 @@ class Schedule:
     def next_at(self) -> datetime | None:
         if not self.task.enabled:
             return None
-        now = timezone.now()
-        return now + cast(timedelta, self.task.schedule.remaining_estimate(now))
+        wait: timedelta = self.task.schedule.remaining_estimate(timezone.now())
+        return (timezone.now() + wait).replace(microsecond=0)
 
     @property
     def fault(self) -> str:
@@ -135,7 +135,7 @@ def _timing(cron: str) -> CrontabSchedule:
         raise ValidationError("Give five fields: minute, hour, day, month and day of the week.")
     fields = dict(zip(_CRON_FIELDS, words, strict=True))
     try:
-        crontab(**fields).remaining_estimate(timezone.now())  # type: ignore[arg-type]
+        crontab(**fields).remaining_estimate(timezone.now())
         CrontabSchedule(**fields).clean_fields()
     except (ValueError, ParseException) as error:
         raise ValidationError(f"That is not a time: {str(error).rstrip('.')}.") from None

@@ -125,7 +125,7 @@ def _servers() -> Iterator[Finding]:
 def _judge(status: ServerStatus) -> tuple[Verdict, str]:
     name, number = status.name, published_number()
     if status.configuration_number > number:
-        step = "run the job that adopts it, under Schedules"
+        step = "adopt it, from the overview"
         return Verdict.FAILED, f"{name} has a newer configuration than the database: {step}."
     if status.configuration_number < number:
         return Verdict.WARNING, f"{name} has yet to get the latest configuration."

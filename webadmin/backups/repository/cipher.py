@@ -46,7 +46,7 @@ class Cipher:
         if self._key is None:
             return _checksum(data, label) + data
         salt = secrets.token_bytes(_SALT_BYTES)
-        return salt + self._once(salt).encrypt(_NONCE, data, label.encode())
+        return salt + _once(self._key, salt).encrypt(_NONCE, data, label.encode())
 
     def open(self, sealed: bytes, label: str) -> bytes:
         if self._key is None:
@@ -55,13 +55,14 @@ class Cipher:
             raise Damaged(f"{label} does not match its checksum.")
         try:
             salt, body = sealed[:_SALT_BYTES], sealed[_SALT_BYTES:]
-            return self._once(salt).decrypt(_NONCE, body, label.encode())
+            return _once(self._key, salt).decrypt(_NONCE, body, label.encode())
         except InvalidTag:
             raise Damaged(f"{label} is not as it was sealed.") from None
 
-    def _once(self, salt: bytes) -> AESGCM:
-        """A key for one message, so that no number of messages can repeat a nonce."""
-        return AESGCM(blake3(salt, key=self._key).digest())
+
+def _once(key: bytes, salt: bytes) -> AESGCM:
+    """A key for one message, so that no number of messages can repeat a nonce."""
+    return AESGCM(blake3(salt, key=key).digest())
 
 
 def _checksum(data: bytes, label: str) -> bytes:
