@@ -1,0 +1,1 @@
+"""Large volumes, long partitions and many clients."""
