@@ -217,6 +217,7 @@ class Simulation(Rig):
         """By itself: nobody asks for a sync."""
         self._log("healing")
         await self.heal()
+        await asyncio.sleep(0.01)  # for the last fault to be felt
         await self._until(lambda: any(e.is_busy or e.work.qsize() for e in self.laptops) and "busy")
         for each in self.laptops:
             each.stop_metering()

@@ -14,7 +14,7 @@ from venus_agent.files.handles import Handles
 from venus_agent.remote.attachment import Attachment
 from venus_agent.remote.spreader import Spreader
 
-MAX_SEEDS = 1000
+MAX_SEEDS = 3000
 
 
 def no_duplicate_check(patch):
@@ -59,21 +59,27 @@ def lost_callback(patch):
     patch.setattr(Attachment, "broken", deaf)
 
 
+def _count(plan, kind):
+    return sum(step.kind == kind for step in plan.steps)
+
+
+BUGS = {
+    no_duplicate_check: lambda plan: plan.has_lone_writer and _count(plan, "lose_reply") > 2,
+    acknowledgement_before_sync: lambda plan: (
+        plan.servers == 1 and _count(plan, "crash_server") > 2
+    ),
+    no_fsync_in_venus: lambda plan: _count(plan, "cut_laptops_power") > 2,
+    record_dropped_after_one_replica: lambda plan: _count(plan, "partition") > 0,
+    lost_callback: lambda plan: True,
+}
+"""Each with the plans that are worth trying, as most never come near it."""
+
+
 @pytest.mark.soak
-@pytest.mark.parametrize(
-    ("plant", "needed_step"),
-    [
-        (no_duplicate_check, "lose_reply"),
-        (acknowledgement_before_sync, "crash_server"),
-        (no_fsync_in_venus, "cut_laptops_power"),
-        (record_dropped_after_one_replica, "partition"),
-        (lost_callback, "save_in_place"),
-    ],
-)
-def test_a_planted_bug_is_caught(plant, needed_step, monkeypatch, expect_warning):
+@pytest.mark.parametrize("plant", BUGS)
+def test_a_planted_bug_is_caught(plant, monkeypatch, expect_warning):
     expect_warning("", required=False)
-    plans = map(plan_for, range(MAX_SEEDS))
-    for plan in (plan for plan in plans if any(step.kind == needed_step for step in plan.steps)):
+    for plan in filter(BUGS[plant], map(plan_for, range(MAX_SEEDS))):
         with monkeypatch.context() as patch:
             plant(patch)
             failure = failure_of(plan)

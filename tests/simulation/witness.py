@@ -85,7 +85,8 @@ class Witness:
     def die(self):
         """Nothing that follows counts."""
         self.may_be_copied()
-        self._promises = Promises("")
+        for opening in self._openings.values():
+            opening.has_name = False
 
     def forget_all(self):
         for node in [node for node in self._lookups if node not in self._openings]:
