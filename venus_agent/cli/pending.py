@@ -12,7 +12,7 @@ from venus_agent.control.messages.unsent import PENDING
 @click.pass_obj
 def command(client: Client, path: str | None, as_json: bool) -> None:
     """List the changes that no server has yet, everywhere or beneath a path."""
-    changes = client.ask(PENDING, client.inside(path) if path else b"")
+    changes = client.ask(PENDING, client.inside(path) if path else b"", patience_s=None)
     if as_json:
         echo_json(changes)
         return

@@ -25,6 +25,7 @@ from cluster.volume.records import Repair, Seen
 from cluster.volume.view import ConflictView
 from venus_agent import paths
 from venus_agent.errors import CommandError
+from venus_agent.remote.policy import State
 from venus_agent.repair.sides import Sides, Texts, fetch, read_all, sides_of
 from venus_agent.vfs import patiently
 from venus_agent.volume import Volume
@@ -65,7 +66,8 @@ async def settle(host: Host, volume: Volume, conflict: ConflictView, keep: str) 
     content = sides.versions[kept].content
     cache = volume.local.cache
     with cache.evictor.holding(content):
-        if is_choice and content.size <= cache.room.limit_bytes // 4:
+        is_strong = volume.policy.state() is State.CONNECTED
+        if is_choice and is_strong and content.size <= cache.room.limit_bytes // 4:
             await fetch(volume, [w for w in sides.wanted() if w.version.content == content])
         if cache.contents.is_loose(content):
             await cache.checkpoint()
