@@ -4,6 +4,7 @@ from typing import ClassVar
 import msgspec
 from django.conf import settings
 from django.core.exceptions import ValidationError
+from django.core.validators import MaxValueValidator
 from django.db import models
 from django.urls import reverse
 
@@ -15,6 +16,7 @@ from webadmin.core.names import MAX_NAME_CHARACTERS, validate_name
 
 DEFAULT_PORT = 2432
 MAX_ADDRESSES = 8
+MAX_HISTORY_DAYS = 3650
 
 
 def validate_address(address: str) -> None:
@@ -140,7 +142,9 @@ class Volume(models.Model):
     blocks_conflicts = models.BooleanField(
         default=False, help_text="Make an object in conflict unusable until it is repaired."
     )
-    history_days = models.PositiveSmallIntegerField(default=30)
+    history_days = models.PositiveSmallIntegerField(
+        default=30, validators=[MaxValueValidator(MAX_HISTORY_DAYS)]
+    )
     founding_grants = models.JSONField(default=list, blank=True, editable=False)
     founders = models.JSONField(default=list, blank=True, editable=False)
     awaits_restore = models.BooleanField(default=False, editable=False)

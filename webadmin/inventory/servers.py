@@ -6,6 +6,7 @@ from django.core.exceptions import ValidationError
 from django.db import transaction
 
 from cluster.commands import plural
+from cluster.enrolment.tokens import is_loopback
 from rpc2 import join_address, split_address
 from webadmin.accounts.models import User
 from webadmin.audit.log import audit, audited, snapshot
@@ -17,10 +18,15 @@ from webadmin.inventory.state import Reach, live_server
 
 
 def planned_server(name: str, addresses: list[str], listen: str = "") -> Server:
-    """Valid, and not saved. By default it listens on every interface, at its first port."""
+    """Valid, and not saved. By default it listens at its first port, on every interface.
+
+    One that is only ever dialled on loopback is not opened to the network.
+    """
     _check_addresses(addresses)
     host, port = split_address(addresses[0])
-    listen = listen or join_address("::" if ":" in host else "0.0.0.0", port)
+    if not all(is_loopback(split_address(address)[0]) for address in addresses):
+        host = "::" if ":" in host else "0.0.0.0"
+    listen = listen or join_address(host, port)
     server = Server(name=name, addresses=addresses, listen=listen)
     server.full_clean()
     return server

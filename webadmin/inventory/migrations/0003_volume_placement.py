@@ -1,3 +1,4 @@
+import django.core.validators
 import django.db.models.deletion
 from django.conf import settings
 from django.db import migrations, models
@@ -10,6 +11,13 @@ class Migration(migrations.Migration):
     ]
 
     operations = [
+        migrations.AlterField(
+            model_name="volume",
+            name="history_days",
+            field=models.PositiveSmallIntegerField(
+                default=30, validators=[django.core.validators.MaxValueValidator(3650)]
+            ),
+        ),
         migrations.AddField(
             model_name="volume",
             name="home_of",
