@@ -4,10 +4,7 @@ The record names the versions that were seen here, so one that changes meanwhile
 The cached rows are in doubt until a server has told what really came of it.
 """
 
-import os.path
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import count
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -17,9 +14,9 @@ from cluster.content import index, merge
 from cluster.content.compression import pack
 from cluster.host import Host
 from cluster.volume import acl, keys
+from cluster.volume.asides import names_beside
 from cluster.volume.companions import companions_of, database_of, journals_of
 from cluster.volume.ids import ROOT
-from cluster.volume.limits import MAX_NAME_BYTES
 from cluster.volume.objects import Author, ConflictKind, Content, Entry, Kind, Object, Place
 from cluster.volume.records import Repair, Seen
 from cluster.volume.view import ConflictView
@@ -33,9 +30,6 @@ from venus_agent.volume import Volume
 BOTH = "both"
 MERGE = "merge"
 UNION = "union"
-
-_MAX_SUFFIX_BYTES = 16
-_MAX_DEVICE_BYTES = 64
 
 
 class Settled(NamedTuple):
@@ -162,7 +156,7 @@ def _record(
         raise CommandError(f"you lack the rights '{acl.format_rights(lacking)}': see `venus acl`")
     aside: dict[bytes, Object] = {}
     for version in spared:
-        names = _names_beside(place, version)
+        names = names_beside(place, version)
         aside[next(n for n in names if n not in aside and _is_free(volume, place, n))] = version
     record = Repair(
         volume.recorder.writer.store_id(),
@@ -222,17 +216,6 @@ def _may_hold_files(volume: Volume, version: Object) -> bool:
     if version.kind is Kind.DIRECTORY and volume.tree.listed(version.fid):
         return next(volume.tree.entries(version.fid), None) is not None
     return version.kind in (Kind.DIRECTORY, Kind.MOUNT_POINT)
-
-
-def _names_beside(place: Place, version: Object) -> Iterator[bytes]:
-    """`notes.laptop-2.txt` and so on, which programs open as they do `notes.txt`."""
-    stem, suffix = os.path.splitext(place.name)
-    if len(suffix) > _MAX_SUFFIX_BYTES:
-        stem, suffix = place.name, b""
-    device = version.author.device.encode().replace(b"/", b"_")[:_MAX_DEVICE_BYTES] or b"other"
-    for number in count(1):
-        tail = b"." + device + (b"-%d" % number if number > 1 else b"") + suffix
-        yield stem[: MAX_NAME_BYTES - len(tail)] + tail
 
 
 def _is_free(volume: Volume, beside: Place, name: bytes) -> bool:
