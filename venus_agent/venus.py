@@ -9,6 +9,7 @@ from cluster.host import Host
 from cluster.protocol.configuration import ServerAddress
 from cluster.volume.objects import Content, Object
 from cluster.volume.records import Origin, TreeRecord
+from cluster.volume.view import ConflictView
 from rpc2 import Identity, LinkDown, Network, Refused
 from venus_agent.advice.advisor import Advisor
 from venus_agent.cache.conflicts import Listener
@@ -62,6 +63,8 @@ class Venus:
         self.kernel = kernel
         self.tasks = tasks = Tasks(on_failure)
         self.conflict_listeners: list[Listener] = []
+        self.resolver_listeners: list[Callable[[int, ConflictView], None]] = []
+        """Each hears, with the volume, that a rule has just settled a conflict."""
         self.record_listeners: list[Callable[[int, TreeRecord], None]] = []
         self.notices: list[Callable[[], Iterable[str]]] = []
         """Each gives lines for `venus status`."""

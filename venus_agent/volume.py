@@ -43,11 +43,12 @@ class Volume:
         self.tree = local.tree
         self.recorder = local.recorder
         self.attachment = attachment = Attachment(local.id, servers, local.stamps)
+        self.meters = attachment.meters
         self.miss = partial(misses.miss, attachment)
         self.policy = policy = Policy(attachment, servers)
         self.lister = Lister(local, attachment, tasks)
         self.fetcher = Fetcher(local, attachment, policy, tasks)
-        uploader = Uploader(local, policy, host)
+        self.uploader = uploader = Uploader(local, policy, host)
         self.watcher = watcher = Watcher(local, attachment, settings)
         self.inspector = inspector = Inspector(local, attachment)
         self.coherence = Coherence(local, attachment, inspector, watcher)

@@ -7,6 +7,7 @@ from cluster.volume.ids import ROOT
 from cluster.volume.objects import Place
 from venus_agent.cache.database import CacheDatabase
 from venus_agent.remote.servers import Servers
+from venus_agent.tasks import Signal
 from venus_agent.volume import Volume
 
 
@@ -14,6 +15,8 @@ class Volumes:
     def __init__(
         self, database: CacheDatabase, servers: Servers, make: Callable[[int], Volume]
     ) -> None:
+        self.opened = Signal()
+        """A volume came into use after the start."""
         self._db = database
         self._servers = servers
         self._make = make
@@ -40,6 +43,7 @@ class Volumes:
             self._mount_points[id] = mounted_at
         if id not in self._volumes:
             self._volumes[id] = self._make(id)
+            self.opened.fire()
             self._volumes[id].attachment.choose()
         return self._volumes[id]
 

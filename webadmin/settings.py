@@ -35,6 +35,7 @@ CODETTA_APPS = [
     "webadmin.conflicts",
     "webadmin.maintenance",
     "webadmin.backups",
+    "webadmin.telemetry",
     "webadmin.overview",
 ]
 INSTALLED_APPS = [

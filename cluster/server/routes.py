@@ -65,6 +65,7 @@ class _Router:
             unavailable = f"this server does not serve volume {request.volume} now"
             if volume is None or not is_ready(volume, caller):
                 raise Refused(refusals.UNAVAILABLE, unavailable)
+            volume.replica.meters.operations += caller.names is not None
             try:
                 with volume.tasks.guest(), refusing_when_full():
                     reply = answer(volume, caller, request)

@@ -13,6 +13,7 @@ from cluster.server.routes import add_volume_routes
 from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
 from cluster.server.tasks import Tasks
+from cluster.server.telemetry.desk import Desk
 from cluster.server.volumes import Volumes
 from rpc2 import Listener, Network, Service
 
@@ -40,6 +41,8 @@ class Vice:
         )
         self._reception.add_routes(self._service)
         add_volume_routes(self._service, self._gate, self._volumes)
+        self._desk = Desk(self._gate, self._volumes, host, settings or Settings())
+        self._desk.add_routes(self._service)
 
     async def start(self, listen_address: str) -> None:
         """Raises OSError or FormatError, having stopped again."""
@@ -57,6 +60,7 @@ class Vice:
         if self._listener:
             self._listener.close()
         self._reception.close()
+        self._desk.close()
         self._peers.stop()
         if cancelled := self._tasks.cancel() + self._volumes.close():
             await asyncio.wait(cancelled)

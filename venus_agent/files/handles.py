@@ -76,6 +76,7 @@ class Handles:
             quiet(node)
         elif not (node.file and node.file.draft):
             self._have_content(node, obj.content, whole=writes, pid=pid)
+            node.volume.meters.opens += 1
         self._sent_back.discard(pid)
         handle = self.attach(node, writes)
         if flags & os.O_TRUNC:
@@ -222,7 +223,9 @@ class Handles:
         self, node: Node, content: Content, start: int, end: int | None, pid: int = 0
     ) -> Exception:
         if node.volume.attachment.is_offline:
+            node.volume.meters.offline_misses += 1
             return node.volume.miss(node.place, pid=pid)
+        node.volume.meters.fetches += end is None or not (node.file and node.file.read_ahead_to)
         if node.file and end is not None:
             node.file.read_ahead_to = end
         version = FileVersion(node.fid, node.place, content, node.snapshot)

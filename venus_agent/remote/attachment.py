@@ -11,6 +11,7 @@ from rpc2 import Connection, LinkDown, Priority, Procedure, Refused
 from venus_agent.cache.stamps import Stamps
 from venus_agent.remote.servers import Servers
 from venus_agent.tasks import Signal
+from venus_agent.telemetry.meters import Meters
 
 Req = TypeVar("Req")
 Rep = TypeVar("Rep")
@@ -63,6 +64,7 @@ class Attachment:
         self.turn = asyncio.Lock()
         """Held from asking for news to installing it, so that older news never comes last."""
         self.on_urgent_break: Callable[[], Awaitable[None]] | None = None
+        self.meters = Meters()
         self._servers = servers
         self._stamps = stamps
         self._shunned: dict[str, asyncio.TimerHandle] = {}
@@ -176,6 +178,8 @@ class Attachment:
     def validated(self, server: str, is_current: bool) -> None:
         offered = self._offered.pop(server, None)
         if self.session is None:
+            self.meters.current_validations += is_current
+            self.meters.stale_validations += not is_current
             self.choose(server)
             if self.session and self.session.server == server and is_current:
                 self.session.is_validated = (
@@ -187,6 +191,7 @@ class Attachment:
         # The break can overtake the reply that granted the callback.
         self._offered.pop(server, None)
         if self.session and self.session.server == server:
+            self.meters.breaks += 1
             self.mark_stale()
             if urgent and self.on_urgent_break:
                 await self.on_urgent_break()

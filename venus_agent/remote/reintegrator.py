@@ -53,6 +53,8 @@ class Reintegrator:
     ) -> None:
         self.worker = Worker("reintegration", self._step)
         self.on_sent: list[Callable[[Sent], None]] = []
+        self.on_broken_off: list[Callable[[Sent], None]] = []
+        """Hears of a batch that got no verdict, or whose content was refused."""
         self._local = local
         self._log = local.log
         self._attachment = attachment
@@ -257,6 +259,7 @@ class Reintegrator:
         thawable = [pending for pending in batch if pending.stage is Stage.FRESH]
         records = tuple(map(self._log.record, batch))
         self._log.set_stage(thawable, Stage.FROZEN)
+        reply: Reintegrated | None = None
         try:
             try:
                 parcel = await self._upload(session, records)
@@ -289,16 +292,16 @@ class Reintegrator:
                 self._accept(session, batch, reply)
                 thawable = [pending for pending in unsure if pending.stage is Stage.FROZEN]
         finally:
+            duration_s = loop.time() - started_s
+            wire_bytes = session.connection.bytes_sent - sent_bytes
+            for listener in self.on_broken_off if reply is None else ():
+                why = next((pending.refusal for pending in batch if pending.refusal), None)
+                listener(Sent(0, 0, wire_bytes, duration_s, why))
             self._log.set_stage(filter(self._log.holds, thawable), Stage.FRESH)
         admitted = batch[: reply.admitted]
         content_bytes = sum(pending.size_bytes for pending in admitted)
-        wire_bytes = session.connection.bytes_sent - sent_bytes
         for listener in self.on_sent:
-            listener(
-                Sent(
-                    len(admitted), content_bytes, wire_bytes, loop.time() - started_s, reply.refusal
-                )
-            )
+            listener(Sent(len(admitted), content_bytes, wire_bytes, duration_s, reply.refusal))
 
     def _accept(self, session: Session, batch: list[Pending], reply: Reintegrated) -> None:
         local = self._local

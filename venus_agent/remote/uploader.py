@@ -47,6 +47,8 @@ class Uploader:
     def __init__(self, local: LocalVolume, policy: Policy, host: Host) -> None:
         self.uploaded_bytes = 0
         """How much content of the upload under way needs no more sending."""
+        self.whole_bytes = 0
+        """All the content that was ever sent with no base for a delta, before compression."""
         self._policy = policy
         self._volume = local.id
         self._contents = local.cache.contents
@@ -159,6 +161,7 @@ class Uploader:
         for each in group:
             if (packed := self._contents.packed(each.chunk)) is not None:
                 base = self._contents.chunk(each.base) if each.base else None
+                self.whole_bytes += 0 if base else each.size
                 loaded.append(_Loaded(each.chunk, packed, (each.base, base) if base else None))
         work = partial(_pack, packer, loaded)
         is_large = packer.is_slow or sum(each.size for each in group) > _THREAD_WORTHY_BYTES

@@ -112,6 +112,8 @@ class Resolvers:
             if found.volume.local.conflicts.at(found.conflict.place) == found.conflict:
                 self._feed.tell("unresolved", f"{name} left it in conflict: {failure}", found.path)
         else:
+            for listener in self._venus.resolver_listeners:
+                listener(found.volume.id, found.conflict)
             self._feed.tell("resolved", f"settled by the rule {rule.pattern} {name}", found.path)
         await asyncio.sleep(0)
         return True

@@ -35,7 +35,10 @@ from webadmin.backups.repository.scratch import ScratchRows
 from webadmin.site import Site
 
 _MIGRATIONS = b"!migrations"
-_LEFT_OUT = {"auth", "contenttypes", "sessions", "backups.hold", "jobs.logline", "inventory.poll"}
+_LEFT_OUT = {
+    *("auth", "contenttypes", "sessions", "telemetry"),
+    *("backups.hold", "jobs.logline", "inventory.poll"),
+}
 """Apps and models that are made again, or are of no use after a disaster."""
 
 

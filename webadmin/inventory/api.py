@@ -19,6 +19,7 @@ from webadmin.inventory.configuration import published_number
 from webadmin.inventory.models import Server, Volume, Vsg
 from webadmin.inventory.safety import objections_to_stopping
 from webadmin.inventory.schemas import DeviceOut, ServerOut, VolumeOut, VsgOut
+from webadmin.telemetry.standing import volume_names
 
 router = Router(tags=["cluster"])
 
@@ -199,15 +200,16 @@ def unmount_volume(request: HttpRequest, name: str, body: PathIn) -> None:
 @paginate
 def list_devices(request: HttpRequest) -> list[DeviceOut]:
     """A plain user gets only their own."""
-    visible = state.devices_visible_to(user_of(request))
-    return [DeviceOut.of(live) for live in state.live_devices(state.live_servers(), visible)]
+    visible = state.devices_visible_to(user_of(request)).select_related("latest")
+    names = volume_names()
+    return [DeviceOut.of(live, names) for live in state.live_devices(state.live_servers(), visible)]
 
 
 @router.get("/devices/{name}", response=DeviceOut)
 @allow(Audience.USER)
 def get_device(request: HttpRequest, name: str) -> DeviceOut:
     device = page_subject(state.devices_visible_to(user_of(request)), name)
-    return DeviceOut.of(state.live_devices(state.live_servers(), [device])[0])
+    return DeviceOut.of(state.live_devices(state.live_servers(), [device])[0], volume_names())
 
 
 @router.post("/devices/{name}/revoke", response={204: None})

@@ -15,6 +15,7 @@ from webadmin.inventory.state import (
     Reach,
     Standing,
 )
+from webadmin.telemetry.standing import VolumeStanding, latest_of, volumes_of
 
 
 class ServerOut(Schema):
@@ -114,10 +115,15 @@ class DeviceOut(Schema):
     last_seen: datetime | None
     bandwidth_bps: float | None
     pending_bytes: int | None
+    reported_at: datetime | None
+    oldest_change_at: datetime | None
+    volumes: list[VolumeStanding]
+    """As last reported."""
 
     @classmethod
-    def of(cls, live: LiveDevice) -> Self:
+    def of(cls, live: LiveDevice, volume_names: dict[int, str]) -> Self:
         device = live.device
+        latest = latest_of(device)
         return cls(
             name=device.name,
             user=device.user.username,
@@ -126,4 +132,7 @@ class DeviceOut(Schema):
             last_seen=device.last_seen,
             bandwidth_bps=device.bandwidth_bps,
             pending_bytes=device.pending_bytes,
+            reported_at=latest.at if latest else None,
+            oldest_change_at=latest.oldest_change_at if latest else None,
+            volumes=volumes_of(latest.report, volume_names) if latest and latest.report else [],
         )

@@ -82,6 +82,7 @@ class _Replay:
             self._replica.append(steps)
         else:
             self._replica.switch(self._overlay, steps)
+            self._replica.meters.resolutions += 1
 
     def _undo(self, limit_records: int | None) -> list[LogEntry]:
         entries = []

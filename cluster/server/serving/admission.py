@@ -20,6 +20,7 @@ from cluster.server.serving.judgement import Batch, Judge, Verdict, is_well_form
 from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
 from cluster.server.tasks import Task
+from cluster.server.telemetry.meters import last_writers
 from cluster.volume.records import Origin, Record, new_content
 from rpc2 import Refused
 
@@ -110,7 +111,9 @@ class Admission:
         origin = Origin(user, caller.device, self._host.now_ns())
         batch = Batch(records, origin, caller.names, complete)
         ticket = _Ticket(batch, caller, request.since, request.strong)
+        writers = last_writers(self._replica.state, records, user)
         await self._submit(ticket)
+        self._replica.meters.count_rewrites(user, writers[: ticket.verdict.admitted])
         return ticket
 
     async def _has_content(self, record: Record) -> bool:

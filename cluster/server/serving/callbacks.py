@@ -48,6 +48,10 @@ class Callbacks:
     def connections(self) -> list[Connection]:
         return list(self._clients)
 
+    @property
+    def count(self) -> int:
+        return sum(client.has_callback for client in self._clients.values())
+
     def grant(self, connection: Connection) -> None:
         """The client is being told of everything up to now."""
         self._client(connection).has_callback = True
@@ -78,6 +82,7 @@ class Callbacks:
     def flush(self, urgent: bool = False) -> dict[Connection, Task]:
         """Sends the breaks that are due. Returns those that a strong writer should wait for."""
         due, self._due = self._due, {}
+        self._replica.meters.breaks += len(due)
         awaited = {}
         for connection in due:
             notice = Break(self._volume, urgent and _is_well_connected(connection))

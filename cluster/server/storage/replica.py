@@ -26,6 +26,7 @@ from cluster.server.storage.log import LOG_SCHEMA, Log, Step
 from cluster.server.storage.overlay import Images, Overlay
 from cluster.server.storage.space import Space
 from cluster.server.storage.tables import StoredRows, Table, schema_of
+from cluster.server.telemetry.meters import Meters
 from cluster.volume import keys
 from cluster.volume.objects import Object, Value
 from cluster.volume.rows import DIGEST_BYTES
@@ -102,6 +103,7 @@ class Replica:
         self.journal = Journal(self._db, settings.remembered_ticks)
         self.state = State(StoredRows(self.rows, lambda: self.header.digest))
         self.listeners: list[Callable[[Commit], None]] = []
+        self.meters = Meters()
         self.reordering = asyncio.Lock()
         """Held by whatever takes several slices and needs the log to change only by admission."""
         self.is_frozen = False

@@ -1,0 +1,1 @@
+"""Collecting what laptops and servers report, and keeping it small."""
