@@ -12,7 +12,7 @@ _MAX_SAMPLES = 512
 _MIN_SAMPLES = 2
 _CONVINCING_S = 0.5
 _CONVINCING_BYTES = 32 * KIB
-_LONG_SPELL_S = 0.75  # against so much, jitter hardly counts
+_LONG_SPELL_S = 1.5  # of two samples together; against so much, jitter hardly counts
 _LONG_SPELLS = 8
 _MAX_WASTE = 2.5
 _BURST_BYTES = 2 * KIB  # a token bucket lets this much pass at any speed
@@ -62,8 +62,8 @@ class RateMeter:
         self._is_busy = False
 
     def _add_sample(self, size_bytes: int, duration_s: float) -> None:
-        if duration_s >= _LONG_SPELL_S:
-            self._long_spell_rates.append(size_bytes / duration_s)
+        if self._samples and (pair_s := self._samples[-1][1] + duration_s) >= _LONG_SPELL_S:
+            self._long_spell_rates.append((self._samples[-1][0] + size_bytes) / pair_s)
         self._samples.append((size_bytes, duration_s))
         self._bytes += size_bytes
         self._busy_s += duration_s
@@ -85,13 +85,16 @@ class RateMeter:
             if size_bytes >= _CONVINCING_BYTES:
                 self.bytes_per_s = bound
         elif size_bytes >= _BURST_BYTES and bound > 1.1 * self.bytes_per_s:
-            self.forget()
+            self._start_over()
             self.bytes_per_s = bound
 
     def forget(self) -> None:
+        self._long_spell_rates.clear()
+        self._start_over()
+
+    def _start_over(self) -> None:
         self.bytes_per_s = None
         self._is_busy = False
         self._samples.clear()
-        self._long_spell_rates.clear()
         self._bytes = 0
         self._busy_s = 0.0

@@ -24,7 +24,10 @@ _MARGIN_OF_RTT = 0.125
 _SMALL_BYTES = 200  # so little takes next to no time on any link
 _UNUSED_WINDOW_S = 0.25
 _FOREIGN_QUEUE_S = 0.4
-_OTHER_PATH_S = 0.01  # a round trip that falls by this much, to below it, has reached a LAN
+_LAN_RTT_S = 0.01
+_SLOW_BPS = 2e6
+_FIRST_TRUST_S = 5.0  # for so long a slow rate stands against small writes that belie it
+_TRUST_GROWTH = 4
 _MAX_WRITES = 4096  # remembered for timing, should the peer not acknowledge them
 
 
@@ -80,6 +83,9 @@ class Pacer:
         self._wire_bytes = 0
         self._point = _Point(0, -math.inf)
         self._base = _BaseDelay()
+        self._busy_s = -math.inf  # when the link was last seen full
+        self._trust_s = _FIRST_TRUST_S
+        self._path_rtts_s: deque[float] = deque(maxlen=2)  # of the last small writes
         self._window_used_s = -math.inf
         self._congested_since_s: float | None = None
 
@@ -142,6 +148,7 @@ class Pacer:
         queued_s = delay_s - self._base.delay_s
         if write.alone:
             self._drain_from = None
+        self._refute_rate(write, rtt_s, now_s)
         self._measure_rtt(write, rtt_s, heard_bytes)
         self._measure_rate(write, arrived_s, rtt_s, now_s - held_s)
         if window_was_used:
@@ -152,18 +159,31 @@ class Pacer:
             self.window_bytes = min(self.window_bytes + growth_bytes, _MAX_WINDOW_BYTES)
         self._fit_window(rtt_s, queued_s, now_s)
 
+    def _refute_rate(self, write: _Write, rtt_s: float, now_s: float) -> None:
+        """Small calls cannot measure a better link, but they can show that a rate is wrong."""
+        estimates = self._estimates
+        known_bps = estimates.send_bps or estimates.receive_bps
+        if known_bps is None or estimates.rtt_s is None:
+            return
+        is_too_fast = 8 * write.own_wire_bytes / rtt_s > 2 * known_bps
+        was_far = len(self._path_rtts_s) > 1 and min(self._path_rtts_s) > 3 * _LAN_RTT_S
+        if write.alone:
+            self._path_rtts_s.append(rtt_s - 8 * write.own_wire_bytes / known_bps)
+        if rtt_s < estimates.rtt_s / 3:
+            is_wrong = is_too_fast or (was_far and rtt_s < _LAN_RTT_S)
+        else:
+            # A token bucket also lets small writes pass at once. It is found slow again each time.
+            is_old = now_s - self._busy_s > self._trust_s
+            is_wrong = is_too_fast and is_old and known_bps < _SLOW_BPS
+            self._trust_s *= _TRUST_GROWTH if is_wrong else 1
+        if is_wrong:
+            self._meter.forget()
+            estimates.send_bps = estimates.receive_bps = None
+
     def _measure_rtt(self, write: _Write, rtt_s: float, heard_bytes: int) -> None:
         estimates = self._estimates
         self.loaded_rtt_s = _smooth(self.loaded_rtt_s, rtt_s)
         if estimates.rtt_s is None:
-            estimates.rtt_s = rtt_s
-        elif rtt_s < estimates.rtt_s / 3:
-            # A better link, it seems. Small calls cannot measure it, but they can refute a rate.
-            known_bps = estimates.send_bps or estimates.receive_bps or math.inf
-            is_another_path = estimates.rtt_s - rtt_s > _OTHER_PATH_S and rtt_s < _OTHER_PATH_S
-            if is_another_path or 8 * write.own_wire_bytes / rtt_s > 2 * known_bps:
-                self._meter.forget()
-                estimates.send_bps = estimates.receive_bps = None
             estimates.rtt_s = rtt_s
         elif rtt_s < estimates.rtt_s:
             estimates.rtt_s = rtt_s
@@ -174,6 +194,7 @@ class Pacer:
         previous, self._point = self._point, _Point(write.wire_bytes, arrived_s)
         # If this write was already waiting when the previous point arrived, the link never idled.
         if write.sent_s + self._base.delay_s + TICK_S < previous.arrived_s:
+            self._busy_s = acked_s
             self._meter.add_busy_spell(
                 write.wire_bytes - previous.wire_bytes, arrived_s - previous.arrived_s
             )
@@ -185,6 +206,8 @@ class Pacer:
         )
         if (capacity := self._meter.capacity_bytes_per_s) is not None:
             self._estimates.send_bps = 8 * capacity
+            if 8 * capacity >= _SLOW_BPS:
+                self._trust_s = _FIRST_TRUST_S
 
     def _fit_window(self, rtt_s: float, queued_s: float, now_s: float) -> None:
         rate = self._meter.bytes_per_s

@@ -5,6 +5,8 @@ import time
 from functools import partial
 from statistics import median
 
+from msgspec.structs import replace
+
 from benchmarks.bed import Bed
 from benchmarks.papers.transfers import PAPERS
 from benchmarks.report import Row, progress
@@ -85,5 +87,6 @@ async def _change(directories: dict[int, Fid], data: bytes, client: Client) -> N
 
 async def _send(client: Client, volume: int, *records) -> None:
     parcel = client.parcel(client.chunks[records[-1].content])
+    records = tuple(replace(r, time_ns=time.time_ns(), mtime_ns=time.time_ns()) for r in records)
     reply = await client.call(REINTEGRATE, Reintegrate(volume, records, parcel=parcel))
     assert reply.admitted == len(records), reply.refusal

@@ -194,3 +194,16 @@ def test_what_tcp_resends_needlessly_does_not_lower_the_estimate_of_a_modem():
     for _ in range(8):
         meter.add_busy_spell(1400, 2.5)
     assert meter.capacity_bytes_per_s == 1400 / 2.5
+
+
+@simulated
+async def test_a_modem_is_forgotten_even_if_its_idle_round_trip_was_never_seen():
+    rig, connection = await connect()
+    await miss_s(connection)
+    rig.set_link(9600)
+    await upload(connection, 1, 20_000)
+    assert connection.estimates.send_bps == pytest.approx(9600, rel=0.2)
+    assert connection.estimates.rtt_s < 0.002
+    rig.set_link()
+    await asyncio.sleep(10)
+    assert connection.estimates.send_bps is None

@@ -15,7 +15,6 @@ from venus_agent.errors import error
 from venus_agent.hoard.stocking import Candidate
 from venus_agent.hoard.walker import Occasion
 from venus_agent.remote.policy import State
-from venus_agent.remote.preferences import Mode
 from venus_agent.tasks import Tasks
 from venus_agent.volume import Volume
 from venus_agent.volumes import Volumes
@@ -65,7 +64,7 @@ class Advisor:
         """For a hoard walk."""
         self._hushed -= {v.id for v in self._volumes if v.policy.state() is State.CONNECTED}
         if occasion is not Occasion.DEMAND:
-            files = [file for file in files if file.volume.policy.mode is not Mode.METERED]
+            files = [file for file in files if not file.volume.policy.is_metered]
         if not self.monitor.is_attended and not self._hushed:
             return files
         asked: list[tuple[Candidate, Item]] = []

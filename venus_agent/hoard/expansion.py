@@ -66,7 +66,7 @@ class Expansion:
             self._changed[volume, place] = None
         return matters
 
-    async def run(self, may_fetch: bool) -> None:
+    async def run(self, may_fetch: bool, is_asked_for: bool = False) -> None:
         """The first run covers everything. Later ones cover what changed, or was out of reach."""
         self.files, self.directories = {}, {}
         if self._own and (root := self._volumes.root()):
@@ -84,6 +84,8 @@ class Expansion:
             while self._queue:
                 await self._visit_directory(*self._queue.popleft())
             new = [key for key in self.unlisted if key not in asked]
+            if not is_asked_for:
+                new = [key for key in new if not self._volumes.get(key[0]).policy.is_metered]
             if not new or not may_fetch:
                 return
             asked.update(new)

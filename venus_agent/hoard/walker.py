@@ -221,7 +221,7 @@ class Walker:
             await self._stock(files, tally, Occasion.CHANGE)
 
     async def _expand(self, expansion: Expansion, may_fetch: bool) -> dict[ObjectId, int]:
-        await expansion.run(may_fetch)
+        await expansion.run(may_fetch, is_asked_for=bool(self._demands))
         for entry, members in expansion.close_censuses():
             self._entries.put(entry, members)
         return expansion.directories | expansion.files

@@ -35,6 +35,10 @@ class Policy:
     def mode(self) -> Mode:
         return self._preferences.mode(self._attachment.volume)
 
+    @property
+    def is_metered(self) -> bool:
+        return self.mode is Mode.METERED
+
     def state(self) -> State:
         if self._attachment.session is None:
             return State.DISCONNECTED
@@ -48,7 +52,7 @@ class Policy:
 
     def aging_s(self) -> float:
         """How long a record waits, in case a later one cancels it. Infinite: until asked for."""
-        if self.mode is Mode.METERED:
+        if self.is_metered:
             return math.inf
         if self.state() is not State.WEAK:
             return 0

@@ -119,10 +119,12 @@ async def test_metered_moves_nothing_until_asked_even_after_a_power_cut(rig):
     await a.sync()
     await a.write("mine", noise(50_000), fsync=True)
     await b.write("theirs", noise(50_000, 1))
+    await b.mkdir("unlisted")
     await a.restart(power_cut=True)
     with traffic(rig, a) as both:
         await asyncio.sleep(700)
     assert both.bytes < 12_000, "keepalives and news"
+    assert len(a.root.tree.listed_directories()) == 1
     await a.sync()
     assert await a.read("theirs") == noise(50_000, 1)
     assert rig.servers[0].files()["mine"] == noise(50_000)
