@@ -183,9 +183,7 @@ class Pacer:
     def _measure_rtt(self, write: _Write, rtt_s: float, heard_bytes: int) -> None:
         estimates = self._estimates
         self.loaded_rtt_s = _smooth(self.loaded_rtt_s, rtt_s)
-        if estimates.rtt_s is None:
-            estimates.rtt_s = rtt_s
-        elif rtt_s < estimates.rtt_s:
+        if estimates.rtt_s is None or rtt_s < estimates.rtt_s:
             estimates.rtt_s = rtt_s
         elif write.alone and heard_bytes - write.heard_bytes <= _SMALL_BYTES:
             estimates.rtt_s = _smooth(estimates.rtt_s, rtt_s)
