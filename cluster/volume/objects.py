@@ -135,6 +135,16 @@ class Entry(Value, frozen=True):
         return next((rival.fid for rival in self.rivals if device in rival.devices), self.fid)
 
 
+class Detour(Value, frozen=True):
+    """A move of a file that was not made, because someone else had moved it first."""
+
+    device: str
+    source: Place
+    to: Place
+    replaces: tuple[Fid, Content | None, StoreId] | None = None
+    """What the device had at `to`."""
+
+
 class Trace(Value, frozen=True):
     """What became of a fid, kept for laptops that have not heard yet."""
 
@@ -149,10 +159,12 @@ class Trace(Value, frozen=True):
     """The file that an editor saved in this one's stead."""
     moved_from: Place | None = None
     moved_by: str = ""
-    """The device that last moved or removed it. Empty if several removed it."""
+    """The device that last moved or removed it. Empty if several did the same."""
     spared_from: bytes = b""
     """The writer whose removal of this directory was declined."""
     moved_in: StoreId = NO_VERSION
+    detours: tuple[Detour, ...] = ()
+    """The last of each device."""
 
 
 class Past(Value, frozen=True):

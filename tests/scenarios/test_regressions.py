@@ -7,7 +7,7 @@ import random
 import pytest
 
 from tests.cluster.server.rig import simulated
-from tests.scenarios.acts import batches_sent, come_to_rest, renamed_over, share
+from tests.scenarios.acts import batches_sent, come_to_rest, meet_offline, renamed_over, share
 from tests.simulation.laptop import Laptop, laptops, sync
 
 
@@ -156,3 +156,20 @@ async def test_a_vacated_name_never_cites_a_version_that_was_cancelled(rig):
     await come_to_rest(rig, a)
     assert not any(batch.refusal for batch in sent)
     assert (rig.servers[0].files(), a.conflicts) == ({"f": b"new", "g": b"saved"}, [])
+
+
+@pytest.mark.parametrize(
+    ("moved_to", "tree"),
+    [("moved", {"kept": b"old", "moved": b"new"}), ("kept", {"kept": b"old", "log": b"new"})],
+)
+@simulated
+async def test_a_file_put_aside_outlives_a_rename_by_someone_else(rig, moved_to, tree):
+    a, b = await laptops(rig, 2)
+    await share({"log": b"old"}, a, b)
+
+    async def rotate(laptop):
+        await laptop.rename("log", "kept")
+        await laptop.write("log", b"new")
+
+    await meet_offline(rig, (b, lambda laptop: laptop.rename("log", moved_to)), (a, rotate))
+    assert await a.tree() == await b.tree() == tree

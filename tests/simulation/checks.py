@@ -34,6 +34,14 @@ def check_replica(name, replica):
         raise Violation(f"wrong digest: on {name}")
 
 
+def check_admitted_once(name, replica):
+    """One run of a server logs a record once, however often it is sent."""
+    entries = (logged.entry for logged in replica.log.after(b""))
+    admitted = [(entry.source, record.id) for entry in entries for record in entry.records]
+    if len(set(admitted)) < len(admitted):
+        raise Violation(f"duplicate: the log of {name} has a record that one server took twice")
+
+
 def files_of(state):
     objects = (decode_object(value) for _, value in state.rows.scan(keys.OBJECT))
     return [obj for obj in objects if obj.kind is Kind.FILE]

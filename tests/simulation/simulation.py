@@ -290,6 +290,8 @@ class Simulation(Rig):
         for server in self.servers:
             for replica in filter(None, map(server.vice.replica, self.volume_ids)):
                 checks.check_replica(server.name, replica)
+                if not self.has_lost_a_disk:
+                    checks.check_admitted_once(server.name, replica)
                 self._log(f"{server.name} has {replica.header.digest.hex()}")
         states = self._states()
         files = [(state, obj) for state in states.values() for obj in checks.files_of(state)]

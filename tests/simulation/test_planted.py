@@ -64,7 +64,7 @@ def _count(plan, kind):
 
 
 BUGS = {
-    no_duplicate_check: lambda plan: plan.has_lone_writer and _count(plan, "lose_reply") > 2,
+    no_duplicate_check: lambda plan: plan.servers == 1 and _count(plan, "lose_reply") > 2,
     acknowledgement_before_sync: lambda plan: (
         plan.servers == 1 and _count(plan, "crash_server") > 2
     ),

@@ -5,7 +5,7 @@ from itertools import islice
 from cluster.volume import acl
 from cluster.volume.ids import NO_VERSION, writer_of
 from cluster.volume.limits import MAX_LINKS
-from cluster.volume.objects import ConflictKind, Kind, Object, Place
+from cluster.volume.objects import ConflictKind, Detour, Kind, Object, Place, Trace
 from cluster.volume.records import Create, Exchange, Link, Remove, Rename, Seen
 from cluster.volume.rules.edit import Edit
 from cluster.volume.rules.entries import discard, enter, habitable, leave, report
@@ -101,9 +101,7 @@ def rename(edit: Edit, record: Rename) -> None:
         return
     source = found.place
     if source != current_place(edit, record.seen.place):
-        if current_place(edit, record.to) not in found.object.links:
-            edit.demand(source.directory, acl.DELETE)
-            report(edit, source, ConflictKind.MOVE)
+        _decline(edit, record, found)
         return
     to = habitable(edit, record.to)
     demand_departure(edit, found, to)
@@ -147,6 +145,28 @@ def _move(edit: Edit, left: Found, to: Place, replaces: Seen | None) -> None:
     obj, source = left
     edit.note(obj.fid, moved_from=source, moved_by=edit.author.device, moved_in=edit.id, heir=None)
     arrive(edit, obj, to, replaces)
+
+
+def _decline(edit: Edit, record: Rename, found: Found) -> None:
+    """It was moved meanwhile. A new file that this writer puts in its place must not end it."""
+    obj, device = found.object, edit.author.device
+    trace = edit.tree.trace(obj.fid) or Trace()
+    if current_place(edit, record.to) in obj.links:
+        if obj.kind is Kind.FILE and trace.moved_by != device:
+            edit.demand(found.place.directory, acl.DELETE)
+            edit.note(obj.fid, moved_by="")
+        return
+    edit.demand(found.place.directory, acl.DELETE)
+    report(edit, found.place, ConflictKind.MOVE)
+    if obj.kind is Kind.FILE:
+        others = [each for each in trace.detours if each.device != device]
+        sources = (
+            d.source for d in trace.detours if (d.device, d.to) == (device, record.seen.place)
+        )
+        over = record.replaces
+        replaces = (over.fid, over.content, over.version) if over else None
+        detour = Detour(device, next(sources, record.seen.place), record.to, replaces)
+        edit.note(obj.fid, detours=(*others, detour))
 
 
 def _rename_removed(edit: Edit, record: Rename) -> None:

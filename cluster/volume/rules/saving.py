@@ -7,7 +7,15 @@ from cluster.volume.ids import writer_of
 from cluster.volume.objects import ConflictKind, Entry, Kind, Object, Place, Trace
 from cluster.volume.records import Seen
 from cluster.volume.rules.edit import Edit
-from cluster.volume.rules.entries import bequeath, enter, leave, report, supplant, withdraw_report
+from cluster.volume.rules.entries import (
+    bequeath,
+    enter,
+    habitable,
+    leave,
+    report,
+    supplant,
+    withdraw_report,
+)
 from cluster.volume.rules.files import copy_from_history
 from cluster.volume.rules.locate import Found, is_unchanged, locate
 
@@ -46,7 +54,7 @@ def _succeed(edit: Edit, obj: Object, seen: Seen) -> None:
     edit.outcome.plain = plain
     trace = edit.tree.trace(found.object.fid if found else seen.fid) or Trace()
     if found and trace.moved_from == place and found.object.kind is obj.kind is Kind.FILE:
-        if trace.moved_by == edit.author.device:
+        if trace.moved_by in (edit.author.device, ""):
             _succeed_backup(edit, obj, found, seen, trace)
         else:
             _follow(edit, obj, found, seen, trace)
@@ -80,6 +88,14 @@ def _follow(edit: Edit, obj: Object, found: Found, seen: Seen, trace: Trace) -> 
     edit.note(obj.fid, moved_from=seen.place, moved_by=trace.moved_by)
     withdraw_report(edit, found.place)
     _displace(edit, obj, found, seen)
+    for detour in trace.detours:
+        remains = edit.remains(found.object.fid)
+        if remains and (detour.device, detour.source) == (edit.author.device, seen.place):
+            # The writer had put the old file aside, and may mean to keep it.
+            to = habitable(edit, detour.to)
+            demand_departure(edit, found, to)
+            arrive(edit, edit.exhume(remains), to, detour.replaces and Seen(to, *detour.replaces))
+            bequeath(edit, remains, obj)
 
 
 def _succeed_backup(edit: Edit, obj: Object, backup: Found, seen: Seen, trace: Trace) -> None:
