@@ -10,6 +10,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.demo.harness import PATIENCE_S
 
+# Not by intercepting requests, which would turn the cache off and slow every page down.
+_LOOPBACK_ONLY = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+
 
 @pytest.fixture(scope="module")
 def browser():
@@ -18,7 +21,7 @@ def browser():
         pytest.skip("needs chromium")
     expect.set_options(timeout=PATIENCE_S * 1000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
+        yield playwright.chromium.launch(executable_path=chromium, args=_LOOPBACK_ONLY)
 
 
 @pytest.fixture
@@ -31,15 +34,12 @@ def page_errors():
 
 @pytest.fixture
 def page(browser, page_errors):
-    def stay_local(route):
-        if urlsplit(route.request.url).hostname == "127.0.0.1":
-            route.continue_()
-        else:
-            page_errors.append(f"asked for {route.request.url}")
-            route.abort()
+    def stay_local(request):
+        if urlsplit(request.url).hostname not in ("127.0.0.1", None):
+            page_errors.append(f"asked for {request.url}")
 
     with browser.new_context(viewport={"width": 1280, "height": 900}) as context:
-        context.route("**", stay_local)
+        context.on("request", stay_local)
         context.set_default_timeout(PATIENCE_S * 1000)
         page = context.new_page()
         page.on("pageerror", lambda error: page_errors.append(str(error)))

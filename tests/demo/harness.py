@@ -22,7 +22,7 @@ from pathlib import Path
 
 import pytest
 
-from webadmin.demo import mounts
+from webadmin.demo import mounts, orders
 from webadmin.services.lifetime import end_with
 
 PATIENCE_S = 120
@@ -169,11 +169,11 @@ class Demo:
 
     def restore(self):
         """Heals the links, and starts whatever is not running."""
-        self.order("heal")
+        orders.send(self.folder, orders.Heal())
         info = self.info
         for name in ["admin", *(member["name"] for member in info["servers"] + info["laptops"])]:
             if not is_running(self.pid(name)):
-                self.order("start", name)
+                orders.send(self.folder, orders.Start(name))
 
     def assert_no_tracebacks(self):
         text = self.output + self.logs()

@@ -65,6 +65,7 @@ def test_mount_points_cross_volumes_and_a_bad_one_makes_nothing(cluster, api):
         ({"mount_at": "/file"}, "mount_at: /file exists already"),
         ({"mount_at": "/file/x"}, "mount_at: /file is not a directory"),
         ({"mount_at": "/../x"}, "mount_at: That is not a path"),
+        ({"mount_at": "/a\nb"}, "can be printed"),
         ({"mount_at": "/.codetta"}, "reserved"),
         ({"name": "outer"}, "name: Volume with this Name already exists"),
         ({"name": "a b"}, "name: Use letters"),
@@ -77,6 +78,7 @@ def test_mount_points_cross_volumes_and_a_bad_one_makes_nothing(cluster, api):
     ]:
         assert cause in call.refusal("POST volumes", {"name": "new", "vsg": "main", **change})
     assert Volume.objects.count() == 3
+    assert "inner is mounted inside it" in api().refusal("DELETE volumes/outer")
     assert "inside itself" in call.refusal("POST volumes/outer/mount", {"path": "/outer/x"})
     assert "not mounted at" in call.refusal("POST volumes/outer/unmount", {"path": "/file"}, 404)
     call("POST volumes/inner/unmount", {"path": "/outer/inner"})

@@ -3,7 +3,7 @@
     curl -fsSL https://ADMIN/install.py | python3 - laptop https://ADMIN TOKEN
 
 Without a token it upgrades. The admin also runs its steps one by one, over SSH. It stands alone,
-and Python 3.7 can read it far enough to say that it is too old. All is kept in one folder:
+and Python 3.8 can read it far enough to say that it is too old. All is kept in one folder:
 
     releases/BUILD/   a virtual environment for each build
     current           the one in use
@@ -88,7 +88,9 @@ class Installation:
     def check(self) -> str:
         python = sys.version.split()[0]
         if sys.version_info[:2] < LEAST_PYTHON or sys.platform != "linux":
-            raise Stop(f"Codetta needs Linux and Python 3.11, not {sys.platform} and {python}")
+            raise Stop(
+                f"Codetta needs Linux and Python 3.11, and this is {python} on {sys.platform}"
+            )
         nearest = next(path for path in (self.folder, *self.folder.parents) if path.exists())
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             raise Stop(f"this user cannot write in {nearest}: choose another folder")
@@ -261,12 +263,11 @@ def fetch_and_install(installation: Installation, url: str, is_offline: bool) ->
     print(installation.check(), f"Installing from {url} ...", sep="\n", flush=True)
     proxies: dict[str, str] | None = None if url.startswith("https:") else {}
     opener = urllib.request.build_opener(urllib.request.ProxyHandler(proxies))
-    with (
-        opener.open(f"{url}/install/wheel", timeout=_PATIENCE_S) as response,
-        tempfile.TemporaryDirectory() as folder,
-    ):
-        wheel = Path(folder, Path(response.headers.get_filename("codetta.whl")).name)
-        wheel.write_bytes(response.read())
+    with opener.open(f"{url}/install/wheel", timeout=_PATIENCE_S) as response:
+        name, data = Path(response.headers.get_filename("codetta.whl")).name, response.read()
+    with tempfile.TemporaryDirectory() as folder:
+        wheel = Path(folder, name)
+        wheel.write_bytes(data)
         return installation.install(wheel, is_offline)
 
 

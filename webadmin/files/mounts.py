@@ -3,6 +3,7 @@
 Paths start at the root volume. Failures are ValidationErrors; `Unavailable` may pass by itself.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from django.core.exceptions import ValidationError
@@ -63,10 +64,11 @@ def mount(volume: Volume, path: str, user: User | None = None) -> None:
 def unmount(volume: Volume, path: str, user: User | None = None) -> None:
     """Removes the mount point. The volume and its files stay."""
     names = paths.split(path)
-    with Sessions() as sessions:
+    is_there = False
+    with Sessions() as sessions, suppress(Missing):  # somebody may have moved or removed it
         site = _follow(sessions, names)
-        is_there = site.occupant is not None and target_of(site.occupant) == volume.pk
-        if is_there and site.occupant:
+        if site.occupant and target_of(site.occupant) == volume.pk:
+            is_there = True
             seen = Seen.of(site.occupant, Place(site.directory, names[-1]))
             site.link.submit([Remove(*site.link.change(), seen)], str(user or ""))
     noted = Volume.objects.filter(pk=volume.pk, mount_path=paths.shown(names))
@@ -78,6 +80,8 @@ def unmount(volume: Volume, path: str, user: User | None = None) -> None:
 def _follow(sessions: Sessions, names: paths.Names) -> _Site:
     if not names:
         raise ValidationError("Give a path below the root, such as /projects.")
+    if paths.shown(names).encode() != paths.joined(names):
+        raise ValidationError("A mount point's path has only characters that can be printed.")
     if RESERVED_NAME in names:
         raise ValidationError("The name .codetta is reserved.")
     if (root := Volume.objects.filter(is_root=True).first()) is None:
@@ -91,7 +95,7 @@ def _follow(sessions: Sessions, names: paths.Names) -> _Site:
         elif inner := Volume.objects.filter(pk=target_of(obj) or 0).first():
             link, directory, above = VolumeLink(sessions, inner), ROOT, [*above, inner]
         else:
-            raise ValidationError(f"{paths.shown(names[: depth + 1])} is not a directory.")
+            raise Missing(f"{paths.shown(names[: depth + 1])} is not a directory.")
     return _Site(link, directory, names[-1:], link.lookup(Place(directory, names[-1])), above)
 
 

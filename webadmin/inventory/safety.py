@@ -15,8 +15,13 @@ def covers(replica: LiveReplica, other: ReplicaStatus | None) -> bool:
     return all(held.get(origin, 0) >= count for origin, count in (other.vector if other else ()))
 
 
-def objections_to_stopping(server: Server, volumes: Iterable[LiveVolume]) -> list[str]:
-    """None if every volume would still be served, with all of its changes."""
+def objections_to_stopping(
+    server: Server, volumes: Iterable[LiveVolume], *, can_wait: bool = False
+) -> list[str]:
+    """None if every volume would still be served, with all of its changes.
+
+    With `can_wait`, changes that are on their way to another replica are no objection.
+    """
     objections = []
     for live in volumes:
         own = next((r for r in live.replicas if r.server == server), None)
@@ -27,7 +32,7 @@ def objections_to_stopping(server: Server, volumes: Iterable[LiveVolume]) -> lis
             objections.append(f"It has the only replica of {live.volume}.")
         elif not any(covers(replica, None) for replica in others):
             objections.append(f"No other replica of {live.volume} is known to be in service.")
-        elif not any(covers(replica, own.status) for replica in others):
+        elif not (can_wait or any(covers(replica, own.status) for replica in others)):
             objections.append(f"It has changes to {live.volume} that no other replica has yet.")
     return objections
 

@@ -86,6 +86,8 @@ def delete_volume(actor: User, volume: Volume) -> None:
     if volume.is_root and Volume.objects.exclude(pk=volume.pk).exists():
         raise ValidationError("The root volume goes last: the others are reached through it.")
     if volume.mount_path:
+        if inner := Volume.objects.filter(mount_path__startswith=f"{volume.mount_path}/").first():
+            raise ValidationError(f"{inner} is mounted inside it: unmount that first.")
         with suppress(Missing):
             mounts.unmount(volume, volume.mount_path, actor)
     _delete(actor, volume)

@@ -56,7 +56,7 @@ def stop(run: Run, shell: Shell, server: Server, is_forced: bool) -> None:
     def danger() -> str:
         run.check()
         poll_servers()
-        return objection(server)
+        return objection(server, can_wait=False)
 
     if not is_forced:
         _wait_out(danger)
@@ -64,8 +64,9 @@ def stop(run: Run, shell: Shell, server: Server, is_forced: bool) -> None:
     poll_servers([server])
 
 
-def objection(server: Server) -> str:
-    objections = objections_to_stopping(server, state.live_volumes(state.live_servers()))
+def objection(server: Server, *, can_wait: bool = True) -> str:
+    volumes = state.live_volumes(state.live_servers())
+    objections = objections_to_stopping(server, volumes, can_wait=can_wait)
     return f"{server} is not safe to stop. {' '.join(objections[:3])}" if objections else ""
 
 

@@ -159,7 +159,8 @@ def _stopping_page(
         StopForm(posted(request)),
         act,
         title=f"{verb} {name}",
-        explanation=operations.objection(server) or f"{name} is safe to stop.",
+        explanation=operations.objection(server)
+        or "Its volumes stay in service. A job waits until other replicas have all of its changes.",
         submit=verb,
         is_destructive=True,
         cancel_url=server.get_absolute_url(),
