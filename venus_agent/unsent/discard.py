@@ -64,15 +64,18 @@ def _chosen(venus: Venus, volume: Volume, top: bytes) -> list[Pending]:
 async def _lacked_by_all(volume: Volume, chosen: list[Pending]) -> set[Pending]:
     """Of the records that were sent, those that every server of the VSG says it has not got."""
     sent = [pending for pending in chosen if pending.stage is not Stage.FRESH]
-    sessions = volume.attachment.avsg()
-    if {session.server for session in sessions} != set(volume.attachment.location.vsg):
+    if not sent:
         return set()
     lacking = {pending.id for pending in sent}
-    try:
-        for session in sessions:
-            lacking = await unapplied(session, volume.id, sorted(lacking))
-    except (LinkDown, Refused):
-        return set()
+    async with volume.attachment.whole_vsg():
+        sessions = volume.attachment.avsg()
+        if {session.server for session in sessions} != set(volume.attachment.location.vsg):
+            return set()
+        try:
+            for session in sessions:
+                lacking = await unapplied(session, volume.id, sorted(lacking))
+        except (LinkDown, Refused):
+            return set()
     return {pending for pending in sent if pending.id in lacking}
 
 

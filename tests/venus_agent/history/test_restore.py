@@ -1,9 +1,10 @@
 import asyncio
+from dataclasses import replace
 
 import pytest
 
 from tests.cluster.server.rig import simulated
-from tests.simulation.laptop import laptops, sync
+from tests.simulation.laptop import SETTINGS, laptops, sync
 from tests.venus_agent.repair.conflicts import agree, by_rename, go_offline, in_place
 from venus_agent.control.messages.history import ChangeAcl, Line, Restore
 from venus_agent.errors import CommandError
@@ -160,6 +161,15 @@ async def test_what_cannot_be_restored_is_named_with_the_cause(rig):
     (problem,) = (await restore(a.venus, Restore(b"f"))).problems
     assert "no server can be reached" in problem.message
     assert await a.read("f") == b"new"
+
+
+@simulated
+async def test_removed_folders_do_not_make_the_trash_grow_without_bound(rig):
+    (a,) = await laptops(rig, 1, settings=replace(SETTINGS, trash_files=10))
+    for _ in range(200):
+        await a.mkdir("d")
+        await a.rmdir("d")
+    assert len(a.venus.cache.trash.all()) == 10
 
 
 @pytest.mark.parametrize("is_offline", [False, True], ids=["sent", "never-sent"])

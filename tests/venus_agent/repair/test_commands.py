@@ -70,6 +70,43 @@ def test_conflicts_are_compared_and_settled(demo, folders, tmp_path):
     assert "no conflict" in failure_of(demo, A, "repair", here, "--keep", "mine")
 
 
+def test_under_the_policy_block_programs_cannot_use_a_file_in_conflict(demo, folders):
+    file = folders[0] / "f"
+    clash(demo, folders, {"f": (FIRST, SECOND)})
+    assert file.read_bytes() == FIRST
+    demo.api("volumes/root", {"blocks_conflicts": True}, "PATCH")
+    try:
+        eventually(file.is_symlink)
+        assert [entry.is_symlink() for entry in os.scandir(file.parent)] == [True]
+        for use in file.read_bytes, lambda: file.write_bytes(b"lost?"):
+            with pytest.raises(FileNotFoundError):
+                use()
+        demo.venus(A, "repair", file, "--keep", "merge")
+        assert file.read_bytes() == MERGED
+    finally:
+        demo.api("volumes/root", {"blocks_conflicts": False}, "PATCH")
+    demo.sync(A, B)
+
+
+def test_unsent_work_and_conflicts_in_a_nested_volume_go_by_their_full_paths(demo, tmp_path):
+    vsg = demo.api("volumes/root")["vsg"]
+    demo.api("volumes", {"name": "inner", "vsg": vsg, "mount_at": "/in/ner"})
+    here, there = (demo.mount(laptop) / "in/ner" for laptop in (A, B))
+    eventually(lambda: demo.venus(A, "acl", here, check=False).returncode == 0)
+    clash(demo, (here, there), {"f": (FIRST, SECOND)})
+    assert demo.venus_json(B, "repair", there.parent, "--keep", "mine")[0]["path"] == "in/ner/f"
+    demo.sync(B)
+    demo.venus(B, "disconnect")
+    (there / "f").write_text("unsent")
+    assert demo.venus_json(B, "export", tmp_path / "saved.tar")["saved"] == ["in/ner/f"]
+    demo.venus(B, "discard", there.parent)
+    assert (there / "f").read_bytes() == SECOND
+    demo.venus(B, "reconnect")
+    demo.venus(B, "restore", there / "f")
+    assert (there / "f").read_text() == "unsent"
+    demo.sync(B, A)
+
+
 def test_a_program_in_a_volume_runs_only_as_it_was_when_trusted(demo, folders):
     here, there = folders
     (here / "join").write_text('#!/bin/sh\ncat "$2" "$3"\n')
@@ -95,9 +132,11 @@ def test_unsent_work_is_watched_listed_exported_discarded_and_restored(demo, fol
     command = [sys.executable, "-m", "venus_agent", "--state", demo.member(A)["state"]]
     with subprocess.Popen([*command, "watch", "--json"], stdout=subprocess.PIPE) as watch:
         try:
-            assert "disconnected" in json.loads(watch.stdout.readline())["message"]
+            events = map(json.loads, watch.stdout)
+            assert "root is disconnected" in next(events)["message"]
             (here / "f").write_text("unsent")
-            assert json.loads(watch.stdout.readline())["path"] == f"{here.name}/f"
+            change = next(event for event in events if event["kind"] != "state")
+            assert (change["kind"], change["path"]) == ("change", f"{here.name}/f")
         finally:
             watch.send_signal(signal.SIGINT)
     assert [each["action"] for each in demo.venus_json(A, "pending")] == ["write"]

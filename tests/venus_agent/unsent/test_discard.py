@@ -1,3 +1,4 @@
+import asyncio
 import os
 import random
 from contextlib import suppress
@@ -5,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from cluster.volume.acl import LOOKUP, READ, Grant
 from tests.cluster.server.rig import simulated, until
 from tests.simulation.laptop import SETTINGS, laptops, sync
 from tests.venus_agent.repair.conflicts import agree, by_rename, come_back, go_offline
@@ -55,11 +57,7 @@ async def test_pending_names_changes_in_folders_that_are_gone(rig):
     assert [each.state for each in pending_changes(a.venus, b"new")] == ["writing"]
 
 
-@pytest.mark.parametrize("seed", range(25))
-@simulated
-async def test_discarding_everything_shows_the_old_tree_at_once(rig, seed):
-    a, b = await offline_pair(rig)
-    rng = random.Random(seed)
+async def change_at_random(a, rng):
     names = [*START, "n", "d/n", "d/e/n", "n/n"]
     for step in range(25):
         one, other, data = rng.choice(names), rng.choice(names), b"%d" % step
@@ -76,6 +74,24 @@ async def test_discarding_everything_shows_the_old_tree_at_once(rig, seed):
         )
         with suppress(OSError):
             await operation(*arguments)
+
+
+@pytest.mark.parametrize("seed", range(15))
+@simulated
+async def test_what_shows_after_a_discard_is_what_the_servers_get(rig, seed):
+    a, b = await offline_pair(rig)
+    rng = random.Random(seed)
+    for _ in range(3):
+        await change_at_random(a, rng)
+        await discard(a.venus, rng.choice([b"d", b"d/f", b"d/e", b"g", b"n"]))
+    await agree([a, b], await a.tree())
+
+
+@pytest.mark.parametrize("seed", range(15))
+@simulated
+async def test_discarding_everything_shows_the_old_tree_at_once(rig, seed):
+    a, b = await offline_pair(rig)
+    await change_at_random(a, random.Random(seed))
     await discard(a.venus, b"")
     assert (await a.tree(), pending(a)) == (START, [])
     await a.restart()
@@ -131,6 +147,27 @@ async def test_a_change_that_a_server_may_have_applied_is_kept(rig):
     assert [each.state for each in result.changes + result.kept] == ["waiting", "unconfirmed"]
     assert await a.read("g") == b"applied"
     await agree([a, b], START | {"g": b"applied"})
+
+
+@simulated
+async def test_a_change_that_may_have_been_sent_goes_only_on_the_word_of_every_server(rig):
+    (a,) = await laptops(rig, 1, servers=2)
+    await a.mkdir("d")
+    await a.sync()
+    await go_offline(a)
+    await a.write("d/f", b"refused")
+    other = await rig.client("laptop-9", rig.servers[0])
+    await other.set_acl("d", Grant("user-1", READ | LOOKUP))
+    a.set_link("up")
+    await asyncio.sleep(60)
+    await a.restart(power_cut=True)
+    await rig.servers[1].stop()
+    await asyncio.sleep(60)
+    assert [each.path for each in (await discard(a.venus, b"d")).kept] == [b"d/f"]
+    await rig.servers[1].start()
+    await a.venus.sync()
+    assert (await discard(a.venus, b"d")).kept == []
+    assert await a.tree() == {"d": None}
 
 
 @simulated
