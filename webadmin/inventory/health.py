@@ -82,7 +82,8 @@ def _of_server(live: LiveServer, number: int) -> Iterator[Reason]:
         yield Reason(
             Severity.CRITICAL,
             f"{name} has a newer configuration than this database, and ignores changes made here.",
-            "The database is older than the cluster: restore its latest backup.",
+            "The database is older than the cluster: have it adopt the servers' configuration.",
+            reverse("maintenance:adopt"),
         )
 
 
