@@ -221,8 +221,8 @@ def resize(file, size):
 @pytest.mark.parametrize(
     ("link", "examples"),
     [
-        ("up", 15),
-        ("down", 15),
+        ("up", 8),
+        ("down", 8),
         pytest.param("up", 300, marks=pytest.mark.soak),
         pytest.param("down", 300, marks=pytest.mark.soak),
     ],

@@ -110,9 +110,10 @@ def test_make_builds_c_and_the_other_laptop_finds_nothing_left_to_do(a, b):
             laptop.run("make", "--question")
 
 
-@pytest.mark.parametrize("copier", ["rsync -aHX", "cp -a"])
+@pytest.mark.parametrize("copier", ["rsync -aHX --modify-window=-1", "cp -a"])
 def test_an_archival_copy_keeps_links_modes_and_times(a, b, tmp_path, copier):
-    need("rsync", copier.split()[0])
+    """By default rsync sets no time that is right to the second."""
+    need("rsync")
     source = copy_of(DJANGO / "template", tmp_path / "source")
     (source / "alone").mkdir(0o750)
     (source / "alone/large").write_bytes(os.urandom(8_000_000))  # published after its close
