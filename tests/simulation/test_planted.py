@@ -68,7 +68,9 @@ BUGS = {
     acknowledgement_before_sync: lambda plan: (
         plan.servers == 1 and _count(plan, "crash_server") > 2
     ),
-    no_fsync_in_venus: lambda plan: _count(plan, "cut_laptops_power") > 2,
+    no_fsync_in_venus: lambda plan: (
+        _count(plan, "cut_laptops_power") > 2 and _count(plan, "go_offline") > 4
+    ),
     record_dropped_after_one_replica: lambda plan: _count(plan, "partition") > 0,
     lost_callback: lambda plan: True,
 }

@@ -294,9 +294,10 @@ class Reintegrator:
         finally:
             duration_s = loop.time() - started_s
             wire_bytes = session.connection.bytes_sent - sent_bytes
-            for listener in self.on_broken_off if reply is None else ():
+            if reply is None:
                 why = next((pending.refusal for pending in batch if pending.refusal), None)
-                listener(Sent(0, 0, wire_bytes, duration_s, why))
+                for listener in self.on_broken_off:
+                    listener(Sent(0, 0, wire_bytes, duration_s, why))
             self._log.set_stage(filter(self._log.holds, thawable), Stage.FRESH)
         admitted = batch[: reply.admitted]
         content_bytes = sum(pending.size_bytes for pending in admitted)
