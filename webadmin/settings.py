@@ -36,6 +36,8 @@ CODETTA_APPS = [
     "webadmin.maintenance",
     "webadmin.backups",
     "webadmin.telemetry",
+    "webadmin.dashboards",
+    "webadmin.alerts",
     "webadmin.overview",
 ]
 INSTALLED_APPS = [

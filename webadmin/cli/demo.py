@@ -8,6 +8,7 @@ from typing import Any
 import click
 import platformdirs
 
+from cluster.commands import Failure
 from webadmin.demo import orders
 from webadmin.demo.plan import MAX_LAPTOPS, MAX_SERVERS
 from webadmin.services.startup import require_admin_extra
@@ -125,6 +126,25 @@ def start(folder: Path | None, name: str) -> None:
       codetta demo start server-1
     """
     _send(folder, orders.Start(name))
+
+
+@demo.command()
+@dir_option
+def tour(folder: Path | None) -> None:
+    """Play a story on the mounts: offline work, a modem, a conflict, a partition.
+
+    It takes about two minutes, works in a new folder, and fills every dashboard.
+
+    \b
+    Example:
+      codetta demo tour
+    """
+    from webadmin.demo.tour import Tour
+
+    try:
+        Tour(demo_folder(folder)).play()
+    except OSError as error:
+        raise Failure(f"the tour stopped ({error}): are both laptops running?") from None
 
 
 def _send(folder: Path | None, order: orders.Order) -> None:

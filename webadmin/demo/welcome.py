@@ -47,6 +47,7 @@ def _suggestions(plan: Plan, ensemble: Ensemble, folder: Path | None) -> list[Su
     first, last = ensemble.laptops[0], ensemble.laptops[-1]
     here, there = _word(first.mount / "notes.txt"), _word(last.mount / "notes.txt")
     venus = f"{_program('venus')} --state {_word(first.state)}"
+    tour = "Watch a two-minute story fill the dashboards.", [demo("tour")]
     leave, rejoin = demo(f"link {first.name} down"), demo("heal")
     if plan.is_direct:
         leave, rejoin = f"{venus} disconnect", f"{venus} reconnect"
@@ -57,6 +58,7 @@ def _suggestions(plan: Plan, ensemble: Ensemble, folder: Path | None) -> list[Su
             [leave, f"echo from the train >> {here}", f"{venus} status", rejoin],
         ),
         outage,
+        *([tour] if first is not last and not plan.is_direct else []),
     ]
 
 

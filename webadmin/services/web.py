@@ -47,6 +47,7 @@ class Web(BaseApplication):
             "graceful_timeout": 3,
             "loglevel": "warning",
             "control_socket_disable": True,
+            "post_worker_init": _start_watchdog,
             "certfile": options.certificate and str(options.certificate),
             "keyfile": options.key and str(options.key),
         }
@@ -65,6 +66,12 @@ class Web(BaseApplication):
     def release_port(self) -> None:
         """For the processes that do not serve it."""
         self._listener.close()
+
+
+def _start_watchdog(worker: object) -> None:
+    from webadmin.alerts import watchdog
+
+    watchdog.start()
 
 
 def _listen(options: WebOptions) -> socket.socket:

@@ -79,3 +79,9 @@ def _sample(
         # A total falls when a volume leaves the server.
         **{n: max(getattr(page.counts, n) - getattr(base, n), 0) for n in ServerSample.SUMS},
     )
+
+
+def last_collected() -> dict[int, Collected]:
+    """By server, without the reports."""
+    rows = Bookmark.objects.values_list("server", "body")
+    return {server: msgpack.decode(body, type=Collected) for server, body in rows}

@@ -1,0 +1,1 @@
+"""Telling people, by e-mail and webhook, of what needs them."""

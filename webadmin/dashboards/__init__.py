@@ -1,0 +1,1 @@
+"""Dash dashboards on the telemetry, inside the admin's pages and login."""
