@@ -26,11 +26,11 @@ class Installer:
         self._tree = local.tree
         self._doubts = local.doubts
         self._inspected = inspected
-        self._alive: set[Fid] = set()
+        self._alive: dict[Fid, Object] = {}
 
     def news(self, objects: Iterable[ObjectNews], names: Iterable[NameNews]) -> None:
-        self._alive = {each.fid for each in objects if each.object}
-        self._alive.update(each.binding.object.fid for each in names if each.binding)
+        self._alive = {each.fid: each.object for each in objects if each.object}
+        self._alive.update((n.binding.object.fid, n.binding.object) for n in names if n.binding)
         with self._tree.announcing():
             # Names first: while the old object is there, it can be kept as an outdated copy.
             for name in names:
@@ -87,7 +87,8 @@ class Installer:
             self._doubts.add(key)
             return
         if binding is None:
-            directory = self._tree.object(place.directory)
+            # The directory's new version is one that a server has only after the removal.
+            directory = self._alive.get(place.directory) or self._tree.object(place.directory)
             self._tree.lineage.cause = directory.version if directory else NO_VERSION
             self._tree.put_entry(place, None)
             return
