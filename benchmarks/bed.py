@@ -42,7 +42,8 @@ _PATIENCE_S = 1800
 class Bed:
     """If `emulated`, the router runs rpc2's emulator, which can also add delay."""
 
-    def __init__(self, volumes: int = 1, emulated: bool = False) -> None:
+    def __init__(self, volumes: int = 1, emulated: bool = False, offload: bool = False) -> None:
+        self._offload = offload
         self._volumes = volumes
         self._is_emulated = emulated
         self._authority = Authority()
@@ -54,7 +55,7 @@ class Bed:
             self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             self.mount = self.folder / "mount"
             self.control = Control(self.folder / "venus")
-            self.route = stack.enter_context(Route())
+            self.route = stack.enter_context(Route(self._offload))
             address = self._start_emulator() if self._is_emulated else f"{SERVER}:{_PORT}"
             stack.callback(self._stop)
             self._enrol((ServerAddress("server-1", (address,)),))
@@ -154,7 +155,9 @@ class Bed:
     def _start(self, name: str, module: str, *arguments: str) -> None:
         command = [sys.executable, "-m", module, "--state", self.folder / name, *arguments]
         with (self.folder / f"{name}.log").open("ab") as log:
-            self._processes[name] = subprocess.Popen(command, stdout=log, stderr=log)
+            self._processes[name] = subprocess.Popen(
+                command, stdout=log, stderr=log, start_new_session=True
+            )
 
     def _start_emulator(self) -> str:
         self._loop, self._topology = asyncio.new_event_loop(), Topology()

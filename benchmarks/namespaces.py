@@ -90,9 +90,14 @@ class Namespace:
 
 
 class Route:
-    """A laptop and a server, with a router between them that is the bottleneck."""
+    """A laptop and a server, with a router between them that is the bottleneck.
 
-    def __init__(self) -> None:
+    With `offload` the kernel passes many segments as one packet. That saves much CPU, and spoils
+    the counting of headers and the dropping of single packets.
+    """
+
+    def __init__(self, offload: bool = False) -> None:
+        segments = 44 if offload else 1
         self.laptop, self.router, self.server = Namespace(), Namespace(), Namespace()
         for device, end, address, gateway in (
             ("laptop", self.laptop, LAPTOP, LAPTOP_GATEWAY),
@@ -101,7 +106,7 @@ class Route:
             self.router.run(f"ip link add name {device} type veth peer name wire netns {end.path}")
             for side, name, own in (self.router, device, gateway), (end, "wire", address):
                 side.run(f"ip address add {own}/24 dev {name}")
-                side.run(f"ip link set dev {name} addrgenmode none gso_max_segs 1")
+                side.run(f"ip link set dev {name} addrgenmode none gso_max_segs {segments}")
                 side.run(f"ip link set dev {name} up")
             end.run(f"ip route add default via {gateway}")
         self.router.run("tee /proc/sys/net/ipv4/ip_forward", "1")

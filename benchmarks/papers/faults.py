@@ -57,7 +57,7 @@ def cuts() -> list[Row]:
                 bed.set_link(20e6)
         eventually(lambda: is_sent(bed), _PATIENCE_S)
         total = sent_bytes() / 1e6
-    name = "traffic for a 50 MB upload, cut ten times, with each side killed once"
+    name = "traffic for a 50 MB upload at 20 Mb/s, cut ten times, with each side killed once"
     return [Row(_SECTION, name, "MB", total, {}, "55", total < 55)]
 
 

@@ -38,7 +38,7 @@ def is_sent(bed: Bed) -> bool:
 
 def bulk(rate_bps: float, duration_s: float, emulated: bool = True) -> list[Row]:
     """The time runs from the first byte until the server has admitted the file."""
-    with Bed(emulated=emulated) as bed:
+    with Bed(emulated=emulated, offload=rate_bps > 10e6) as bed:
         hold_back(bed, int(rate_bps / 8 * duration_s))
         bed.set_link(rate_bps)
         started_s, estimate_bps = time.monotonic(), None

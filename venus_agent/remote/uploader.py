@@ -3,7 +3,6 @@
 import asyncio
 from bisect import bisect_right
 from collections.abc import Container, Iterator, Sequence
-from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -25,8 +24,9 @@ from venus_agent.settings import KIB, MIB
 _NOT_WORTH_ASKING_BYTES = 1 * KIB
 _MIN_PARCEL_BYTES = 32 * KIB
 _MAX_PARCEL_BYTES = 1 * MIB
-_PARCEL_S = 0.1
+_PARCEL_S = 0.025
 """A cut link wastes the parcel that was under way."""
+_PARCELS_AHEAD = 8
 _THREAD_WORTHY_BYTES = 32 * KIB
 
 
@@ -78,7 +78,7 @@ class Uploader:
             small = sum(map(_likely_size, wanted)) <= inline_bytes and len(wanted) <= MAX_PIECES
             packer = Packer(level, size_bytes)
             if small and size_bytes < MAX_INLINE_BYTES - 64 * len(wanted):
-                return await self._parcel(packer, wanted)
+                return (await self._parcels(packer, [wanted]))[0]
             await self._stream(session, wanted, packer)
             return b""
         finally:
@@ -132,15 +132,28 @@ class Uploader:
         return [each for each in wanted if each.chunk not in present]
 
     async def _stream(self, session: Session, wanted: list[_Candidate], packer: Packer) -> None:
+        groups = self._groups(wanted)
+
+        async def pack_more() -> list[tuple[bytes, list[_Candidate]]]:
+            more = list(islice(groups, _PARCELS_AHEAD))
+            return list(zip(await self._parcels(packer, more), more, strict=True))
+
+        # The next parcels are made while these are sent, so that the link never waits for a thread.
+        packing = asyncio.create_task(pack_more())
         try:
             request = Upload(self._volume)
             async with session.connection.stream(UPLOAD, request, Priority.REINTEGRATION) as stream:
-                for group in self._groups(wanted):
-                    await stream.send(await self._parcel(packer, group))
-                    self.uploaded_bytes += sum(each.size for each in group)
+                while ready := await packing:
+                    packing = asyncio.create_task(pack_more())
+                    for parcel, group in ready:
+                        await stream.send(parcel)
+                        self.uploaded_bytes += sum(each.size for each in group)
                 await stream.reply()
         except Refused as refusal:
             raise session.judge(refusal) from None
+        finally:
+            if not packing.cancel() and not packing.cancelled():
+                packing.exception()  # the next attempt meets it again
 
     def _groups(self, wanted: list[_Candidate]) -> Iterator[list[_Candidate]]:
         """Their size follows the estimate, which the upload itself may correct."""
@@ -156,23 +169,32 @@ class Uploader:
                 yield group
                 group = []
 
-    async def _parcel(self, packer: Packer, group: list[_Candidate]) -> bytes:
-        loaded = []
+    async def _parcels(self, packer: Packer, groups: list[list[_Candidate]]) -> list[bytes]:
+        damaged: list[tuple[bytes, DamagedChunk]] = []
+        loaded = [list(self._load(group)) for group in groups]
+
+        def work() -> list[bytes]:
+            return [_pack(packer, each, damaged) for each in loaded]
+
+        size_bytes = sum(each.size for group in groups for each in group)
+        is_long = size_bytes > _THREAD_WORTHY_BYTES or (packer.is_slow and size_bytes)
+        parcels = await self._host.offload(work) if is_long else work()
+        for chunk, damage in damaged:
+            self._contents.drop_damaged(chunk, damage)
+        return parcels
+
+    def _load(self, group: list[_Candidate]) -> Iterator[_Loaded]:
         for each in group:
             if (packed := self._contents.packed(each.chunk)) is not None:
                 base = self._contents.chunk(each.base) if each.base else None
                 self.whole_bytes += 0 if base else each.size
-                loaded.append(_Loaded(each.chunk, packed, (each.base, base) if base else None))
-        work = partial(_pack, packer, loaded)
-        is_large = packer.is_slow or sum(each.size for each in group) > _THREAD_WORTHY_BYTES
-        parcel, damaged = await self._host.offload(work) if is_large else work()
-        for chunk, damage in damaged:
-            self._contents.drop_damaged(chunk, damage)
-        return parcel
+                yield _Loaded(each.chunk, packed, (each.base, base) if base else None)
 
 
-def _pack(packer: Packer, loaded: list[_Loaded]) -> tuple[bytes, list[tuple[bytes, DamagedChunk]]]:
-    pieces, damaged = [], []
+def _pack(
+    packer: Packer, loaded: list[_Loaded], damaged: list[tuple[bytes, DamagedChunk]]
+) -> bytes:
+    pieces = []
     for each in loaded:
         try:
             unpack_verified(each.chunk, each.packed)
@@ -180,7 +202,7 @@ def _pack(packer: Packer, loaded: list[_Loaded]) -> tuple[bytes, list[tuple[byte
             damaged.append((each.chunk, damage))
         else:
             pieces.append(packer.piece(*each))
-    return packer.parcel(pieces), damaged
+    return packer.parcel(pieces)
 
 
 def _base_of(record: TreeRecord) -> Content:

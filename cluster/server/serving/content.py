@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from msgspec.structs import replace
 
@@ -89,15 +89,23 @@ class ContentService:
         return bytes(not is_here for is_here in self._chunks.vouch(chunk_ids(request.chunks)))
 
     async def upload(self, caller: Caller, request: Upload) -> None:
-        unpacker, now_s = Unpacker(), asyncio.get_running_loop().time
-        secured_s = now_s()
-        async for parcel in caller.call.receive():
-            with refusing_bad_chunks():
-                await self._chunks.accept(unpacker.pieces(parcel))
-            if now_s() - secured_s >= _SECURE_EVERY_S:
-                await self._chunks.secure()
-                secured_s = now_s()
+        # Syncing goes on beside the reading, because a cut link takes the parcels not yet read.
+        unpacker, securing = Unpacker(), None
+        try:
+            async for parcel in caller.call.receive():
+                with refusing_bad_chunks():
+                    await self._chunks.accept(unpacker.pieces(parcel))
+                if securing is None or securing.done():
+                    securing = asyncio.create_task(self._secure_soon())
+        finally:
+            if securing:
+                securing.cancel()
         await self._chunks.flush()
+
+    async def _secure_soon(self) -> None:
+        await asyncio.sleep(_SECURE_EVERY_S)
+        with suppress(OSError):  # admission syncs again, and reports it
+            await self._chunks.secure()
 
     async def read_chunks(self, caller: Caller, request: ReadChunks) -> bytes:
         shipment = _Shipment(caller.call, self._host, request.level)
