@@ -67,12 +67,13 @@ def inspect(page):
     """`inspect(name)` checks that the page fits a phone. Set SCREENSHOTS to a folder to see it."""
 
     def look(name):
-        for scheme, width in (("dark", 1280), ("dark", 375), ("light", 1280)):
+        folder = os.environ.get("SCREENSHOTS")
+        for scheme, width in [("dark", 1280)] * bool(folder) + [("dark", 375), ("light", 1280)]:
             page.emulate_media(color_scheme=scheme)
             page.set_viewport_size({"width": width, "height": 900})
             expect(page.locator("html")).to_have_attribute("data-bs-theme", scheme)
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-            if folder := os.environ.get("SCREENSHOTS"):
+            if folder:
                 path = Path(folder, f"{name}-{scheme}-{width}.png")
                 page.screenshot(path=path, full_page=True, animations="disabled")
 

@@ -8,9 +8,11 @@
 own. `start_demo(*options)` gives a test demos to itself.
 """
 
+import hashlib
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -27,6 +29,8 @@ from webadmin.services.lifetime import end_with
 
 PATIENCE_S = 120
 CODETTA = [sys.executable, "-m", "webadmin"]
+
+_CHECKOUT = Path(__file__).parents[2]
 
 
 def eventually(condition, timeout_s=PATIENCE_S):
@@ -58,6 +62,31 @@ def require_fuse():
 
     if missing := missing_fuse():
         pytest.skip(f"needs fuse3: {missing}")
+
+
+def with_schema(folder):
+    """Gives a new demo's folder an empty database that is migrated already, to save seconds.
+
+    A demo that is not made by the fixtures here migrates its own.
+    """
+    database = folder / "state" / "admin" / "admin.sqlite3"
+    if folder.exists():
+        return folder
+    sources = [*sorted(_CHECKOUT.glob("webadmin/*/migrations/*.py")), _CHECKOUT / "constraints.txt"]
+    key = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+    kept = _CHECKOUT / ".pytest_cache" / f"schema-{key}.sqlite3"
+    database.parent.mkdir(0o700, parents=True)
+    if kept.exists():
+        shutil.copy(kept, database)
+        return folder
+    settings = {
+        "CODETTA_STATE": str(database.parent),
+        "DJANGO_SETTINGS_MODULE": "webadmin.settings",
+    }
+    run([sys.executable, "-m", "django", "migrate"], env=settings, umask=0o077)
+    kept.parent.mkdir(exist_ok=True)
+    Path(shutil.copy(database, kept.with_suffix(f".{os.getpid()}"))).replace(kept)
+    return folder
 
 
 class Demo:
@@ -183,7 +212,7 @@ class Demo:
 @pytest.fixture(scope="module")
 def module_demo(tmp_path_factory):
     require_fuse()
-    with Demo(tmp_path_factory.mktemp("cluster") / "demo") as demo:
+    with Demo(with_schema(tmp_path_factory.mktemp("cluster") / "demo")) as demo:
         yield demo
     demo.assert_no_tracebacks()
 
@@ -203,7 +232,7 @@ def start_demo(tmp_path):
         def start(*options, **keywords):
             if "--laptops" not in options or int(options[options.index("--laptops") + 1]):
                 require_fuse()
-            demo = Demo(tmp_path / "demo", *options, **keywords)
+            demo = Demo(with_schema(tmp_path / "demo"), *options, **keywords)
             stack.callback(demo.assert_no_tracebacks)
             return stack.enter_context(demo)
 
