@@ -1,5 +1,6 @@
 """`codetta` as its own processes, on the embedded database and broker."""
 
+import io
 import os
 import re
 import shutil
@@ -14,11 +15,13 @@ from pathlib import Path
 from urllib.request import HTTPSHandler, ProxyHandler, build_opener
 
 import pytest
+from django.core.management import call_command
 
 from cluster.enrolment import join
 from rpc2 import Role, certificates
 from tests.demo.harness import CODETTA, PATIENCE_S, eventually, is_running, run
 from webadmin.cli import main
+from webadmin.site import prepare_site
 
 MANAGE = Path(__file__).parents[2] / "manage.py"
 
@@ -88,13 +91,15 @@ def test_init_shows_the_password_once_and_keeps_everything_private(initialised, 
     assert {file.stat().st_mode & 0o077 for file in [state, *state.iterdir()]} == {0}
 
 
-def test_the_migrations_match_the_models(state):
-    assert "No changes" in manage(state, "makemigrations", "--check", "--dry-run")
+def test_the_migrations_match_the_models(db):
+    output = io.StringIO()
+    call_command("makemigrations", check=True, dry_run=True, stdout=output)
+    assert "No changes" in output.getvalue()
 
 
 def test_serve_runs_schedules_and_jobs_and_stops_on_a_signal(state):
     url = f"http://127.0.0.1:{free_port()}"
-    codetta(state, "init", "--url", url)
+    prepare_site(state, url)
     with serving(state, url, "serve") as process:
         with closing(sqlite3.connect(state / "admin.sqlite3", timeout=PATIENCE_S)) as database:
             database.executescript("DELETE FROM inventory_publication")

@@ -65,6 +65,7 @@ def altered(wheel, name, data):
     return release.Wheel(wheel.version, packed.getvalue())
 
 
+@pytest.mark.soak
 def test_a_server_is_installed_stopped_started_and_upgraded(
     admin_url, access, install, do, api, monkeypatch
 ):
@@ -81,6 +82,12 @@ def test_a_server_is_installed_stopped_started_and_upgraded(
     assert call("GET servers/server-1")["state"] == "unreachable"
     assert do("start-server", server="server-1") == "succeeded"
 
+    entered = call.client.post("/servers/server-1/ssh/", {**access, "uses_systemd": ""})
+    assert "has no SSH access" in call.refusal("POST jobs", {**stop, "force": True})
+    call.client.post(entered.url, {"fingerprint": SshHost.objects.get().fingerprint})
+    call.client.post("/servers/server-1/restart/", {"force": "on"})
+    assert do(id=Job.objects.get(kind="restart-server").pk) == "succeeded"
+
     fault = b"\nimport sys\nif 'serve' in sys.argv: sys.exit('a faulty release')\n"
     faulty = altered(wheel, "cluster/server/__init__.py", fault)
     monkeypatch.setattr(release, "wheel", lambda: faulty)
@@ -89,7 +96,8 @@ def test_a_server_is_installed_stopped_started_and_upgraded(
     assert (current.resolve().name, call("GET servers/server-1")["state"]) == (wheel.build, "up")
     newer = altered(wheel, "cluster/server/__init__.py", b"\n")
     monkeypatch.setattr(release, "wheel", lambda: newer)
-    assert do("upgrade", force=True) == "succeeded"
+    call.client.post("/servers/_all/upgrade/", {"servers": "server-1", "force": "on"})
+    assert do(id=Job.objects.filter(kind="upgrade", state="queued").get().pk) == "succeeded"
     assert current.resolve().name == SshHost.objects.get().build == newer.build
     assert call.items("volumes/root/files") == []
 

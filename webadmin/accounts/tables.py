@@ -19,7 +19,7 @@ class UserTable(tables.Table):
 
 class GroupTable(tables.Table):
     name = tables.Column(attrs={"td": {"class": "fw-medium"}})
-    members = tables.ManyToManyColumn(linkify_item=True)
+    members = tables.ManyToManyColumn(verbose_name="Members", linkify_item=True)
     actions = tables.TemplateColumn(
         verbose_name="", template_name="accounts/group_actions.html", orderable=False
     )

@@ -6,6 +6,7 @@ from django.views.decorators.http import require_safe
 from webadmin.core.access import Audience, allow, user_of
 from webadmin.core.health import verdict
 from webadmin.inventory import state
+from webadmin.inventory.models import Vsg
 
 _LAPTOPS_SHOWN = 10
 _VOLUMES_SHOWN = 10
@@ -29,6 +30,7 @@ def overview(request: HttpRequest) -> HttpResponse:
         context |= {
             "verdict": verdict(),
             "servers": servers,
+            "has_vsg": Vsg.objects.exists(),
             "servers_up": sum(live.reach is state.Reach.UP for live in servers),
             "volumes": volumes[:_VOLUMES_SHOWN],
             "volume_count": len(volumes),

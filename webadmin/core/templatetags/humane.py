@@ -17,6 +17,7 @@ register = template.Library()
 register.filter("printable", commands.printable)
 register.filter("plural", commands.plural)
 
+_DATED_AFTER_S = 60 * 86400
 _TONES = {
     "success": ("up", "connected", "in step", "succeeded", "verified", "active"),
     "primary": ("running", "filling", "catching up", "weak"),
@@ -47,11 +48,13 @@ def rate(rate_bps: float | None) -> str:
 
 @register.filter
 def ago(moment: datetime | None) -> str:
-    """Also "in 3 days", for a moment to come."""
+    """Also "in 3 days", for a moment to come. A distant one is given by its date."""
     if moment is None:
         return "never"
     age_s = (timezone.now() - moment).total_seconds()
     text = commands.humane_age(age_s) if age_s > -5 else f"in {commands.humane_duration(-age_s)}"
+    if abs(age_s) > _DATED_AFTER_S:
+        text = f"{moment.day} {moment:%b %Y}"
     exact = f"{moment:%Y-%m-%d %H:%M:%S %Z}"
     return format_html('<time datetime="{}" title="{}">{}</time>', moment.isoformat(), exact, text)
 

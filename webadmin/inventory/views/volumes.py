@@ -119,7 +119,7 @@ def move(request: HttpRequest, name: str) -> HttpResponse:
 
     return form_page(
         request,
-        MoveForm(posted(request)),
+        MoveForm(posted(request), initial={"vsg": Vsg.objects.exclude(pk=volume.vsg_id).first()}),
         act,
         title=f"Move {name}",
         explanation=f"It is in {volume.vsg} now. A job fills the new servers first, and drops the "
