@@ -6,6 +6,7 @@ from django.http import HttpRequest, StreamingHttpResponse
 from django.shortcuts import get_object_or_404
 from ninja import Field, Schema
 from ninja.pagination import paginate
+from pydantic import BaseModel
 
 from cluster.commands import printable
 from webadmin.backups import changes, importing, job_kinds
@@ -14,7 +15,7 @@ from webadmin.backups.models import Backup, Target
 from webadmin.backups.repository.repository import CONTROL_PLANE
 from webadmin.backups.targets import default_target
 from webadmin.core.access import Audience, allow, user_of
-from webadmin.core.api import Router
+from webadmin.core.api import Input, Router, Text
 from webadmin.jobs.api import JobOut
 from webadmin.jobs.lifecycle import submit
 from webadmin.jobs.models import Job
@@ -39,13 +40,13 @@ class BackupOut(Schema):
     fault: str
 
 
-class TargetSettings(Schema):
-    name: str
-    address: str
-    host_key: str = ""
-    endpoint: str = ""
-    region: str = ""
-    access_key_id: str = ""
+class TargetSettings(BaseModel):
+    name: Text
+    address: Text
+    host_key: Text = ""
+    endpoint: Text = ""
+    region: Text = ""
+    access_key_id: Text = ""
     is_default: bool = False
     keep_last: int = 3
     keep_daily: int = 7
@@ -53,19 +54,19 @@ class TargetSettings(Schema):
     keep_monthly: int = 12
 
 
-class TargetOut(TargetSettings):
+class TargetOut(TargetSettings, Schema):
     id: int
     is_encrypted: bool
     stored_bytes: int
 
 
-class TargetIn(TargetSettings):
-    secret: str = ""
+class TargetIn(TargetSettings, Input):
+    secret: Text = ""
 
 
 class NewTarget(TargetIn):
     encrypt: bool = False
-    key: str = ""
+    key: Text = ""
 
 
 class KeyOut(Schema):

@@ -37,7 +37,7 @@ from webadmin.site import Site
 _MIGRATIONS = b"!migrations"
 _LEFT_OUT = {
     *("auth", "contenttypes", "sessions", "telemetry"),
-    *("backups.hold", "jobs.logline", "inventory.poll"),
+    *("accounts.loginattempt", "backups.hold", "inventory.poll", "jobs.logline", "jobs.pulse"),
 }
 """Apps and models that are made again, or are of no use after a disaster."""
 

@@ -11,11 +11,18 @@ _S3 = ["endpoint", "region", "access_key_id"]
 _RETENTION = ["keep_last", "keep_daily", "keep_weekly", "keep_monthly"]
 
 
+class SecretArea(forms.Textarea):
+    """A private key has several lines, which a password field would join."""
+
+    def format_value(self, value: object) -> None:
+        return None
+
+
 class TargetForm(forms.ModelForm[Target]):
     secret = forms.CharField(
         required=False,
         max_length=20_000,
-        widget=forms.Textarea({"rows": 2, "autocomplete": "off", "spellcheck": "false"}),
+        widget=SecretArea({"rows": 2, "autocomplete": "off", "spellcheck": "false"}),
         help_text="SFTP's password or private key, or S3's secret key. It is never shown again.",
     )
 
@@ -24,7 +31,10 @@ class TargetForm(forms.ModelForm[Target]):
         fields = [*_PLACE, "is_default", *_SFTP, *_S3, *_RETENTION]
         labels = {
             "is_default": "Use it unless a job names another",
-            "access_key_id": "Access key id",
+            "host_key": "SFTP host key",
+            "endpoint": "S3 endpoint",
+            "region": "S3 region",
+            "access_key_id": "S3 access key id",
         }
         help_texts = {
             "address": "/folder on the workers' host, sftp://user@host/folder or s3://bucket/folder.",
@@ -84,7 +94,7 @@ class RestoreForm(forms.Form):
         label="VSG",
         to_field_name="name",
         required=False,
-        empty_label="The usual",
+        empty_label="The original's",
     )
 
     def __init__(self, backup: Backup, data: QueryDict | None) -> None:

@@ -127,4 +127,5 @@ def _await_hold(run: Run, target: Target, alone: bool) -> Hold:
 def targets_with_latest() -> QuerySet[Target]:
     """Each has `latest_at`, when it last took the control plane, as every backup job does."""
     of_control_plane = Q(backups__volume_id=CONTROL_PLANE, backups__fault="")
-    return Target.objects.annotate(latest_at=Max("backups__taken_at", filter=of_control_plane))
+    targets = Target.objects.order_by("-is_default", "name")
+    return targets.annotate(latest_at=Max("backups__taken_at", filter=of_control_plane))

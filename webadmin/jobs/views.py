@@ -20,6 +20,7 @@ _LINES_SHOWN = 500
 @allow(Audience.VIEWER)
 class JobList(ListPage):
     title = "Jobs"
+    template_name = "jobs/list.html"
     empty_text = "No job has run yet. The first will start when a server joins."
     queryset = Job.objects.select_related("created_by")
     table_class = JobTable

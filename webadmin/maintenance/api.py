@@ -7,14 +7,14 @@ from ninja import Field, Schema
 from ninja.pagination import paginate
 
 from webadmin.core.access import Audience, allow, user_of
-from webadmin.core.api import Router
+from webadmin.core.api import Input, Router
 from webadmin.maintenance import scheduling
 from webadmin.maintenance.scheduling import Schedule, job_tasks
 
 router = Router(tags=["schedules"])
 
 
-class ScheduleIn(Schema):
+class ScheduleIn(Input):
     name: str
     kind: str
     arguments: dict[str, Any] = {}

@@ -54,7 +54,8 @@ class Schedule:
         options = cron_descriptor.Options()
         options.use_24hour_time_format, options.verbose = True, True
         try:
-            return str(cron_descriptor.get_description(self.cron, options))
+            words = str(cron_descriptor.get_description(self.cron, options))
+            return words.replace("every day, only on", "every")
         except cron_descriptor.FormatException:  # Celery reads a little more than it does
             return self.cron
 

@@ -23,7 +23,8 @@ class FolderStore:
     def read(self, name: str, offset: int = 0, size: int | None = None) -> bytes | None:
         path = self._top / name
         with self._explained("read"), suppress(FileNotFoundError), path.open("rb") as file:
-            file.seek(offset)
+            if offset:
+                file.seek(offset)
             return file.read(size)
         return None
 
@@ -68,7 +69,7 @@ class FolderStore:
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise TargetFull(self.address) from None
-            cause = (error.strerror or "").lower()
+            cause = (error.strerror or str(error)).lower()
             raise BackupError(f"Cannot {verb} {self.address}: {cause}.") from None
 
 

@@ -55,7 +55,7 @@ class Location:
         faults = {}
         if url.password or url.query or url.fragment:
             faults["address"] = "The address may hold no password, '?' or '#'."
-        if not self.secret:
+        if not self.secret and (self.kind == "s3" or self.host_key):  # see the host key first
             faults["secret"] = "This kind of target needs a secret."
         if self.kind == "sftp" and not (url.username and url.path.strip("/")):
             faults["address"] = "Name a user and a folder, as in sftp://user@host/folder."
