@@ -102,14 +102,13 @@ class Volume:
         await self.reintegrator.drain()
         session = self.attachment.session
         if session and self.attachment.spares_servers and await self.prober.is_spokesman(session):
-            return await self._settle()
+            return await self._settle({})
         async with self.attachment.whole_vsg():
-            if len(self.attachment.location.vsg) > 1 or not self.attachment.is_weak:
-                await self.prober.resolve()
-            return await self._settle()
+            is_worth_probing = len(self.attachment.location.vsg) > 1 or not self.attachment.is_weak
+            return await self._settle(await self.prober.resolve() if is_worth_probing else {})
 
-    async def _settle(self) -> list[str]:
-        await self.coherence.refresh()
+    async def _settle(self, probed: dict[str, bytes]) -> list[str]:
+        await self.coherence.refresh(probed)
         position = self.local.log.last_position
         await self.prober.mend()
         if self.local.log.last_position > position:

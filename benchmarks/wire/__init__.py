@@ -8,6 +8,7 @@ import os
 import random
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -29,6 +30,8 @@ TARGETS = {
 TOOLS = {"Codetta": codetta, "rsync -az": rsync, "Unison": unison, "Syncthing": syncthing}
 
 _TREE_LINK_BPS = 2e6
+_REST_S = 20
+"""A new connection holds its telemetry back, which must not fall to the next change."""
 _TEXT = "db/models/query.py"
 _LARGE_BYTES = 64 * 1024 * 1024
 
@@ -76,6 +79,7 @@ def _measure(
         tool.set_link(None)
         tool.disconnect()
         count(reconnect, tool.reconnect)
+        time.sleep(_REST_S)
         count(add_line, lambda: _append(tree / _TEXT, b"# One more line.\n"), tool.sync)
         large.write_bytes(noise)
         tool.sync()

@@ -15,8 +15,9 @@ from benchmarks.bed import Bed
 from benchmarks.namespaces import Namespace, Traffic
 from benchmarks.sshd import Sshd
 
-AFTERMATH_S = 2.0
-"""What a tool that keeps running says within this time of being done is counted too."""
+AFTERMATH_S = 7.0
+"""What a tool that keeps running says within this time of being done is counted too: for Codetta,
+a keepalive and the telemetry that tells of the change."""
 
 
 @dataclass
@@ -47,7 +48,7 @@ def codetta() -> Iterator[Tool]:
 
         def disconnect() -> None:
             bed.set_connected(False)
-            time.sleep(AFTERMATH_S)
+            time.sleep(1)
 
         def verify() -> None:
             copy = bed.folder / "copy"

@@ -1,6 +1,7 @@
 """Following a server's changes: by callback while connected, by stamp after a gap."""
 
 import asyncio
+from collections.abc import Mapping
 from contextlib import suppress
 
 from cluster.protocol.caching import (
@@ -43,9 +44,14 @@ class Coherence:
         local.doubts.raised.listen(self.doubter.wake)
         local.log.advanced.listen(self.doubter.wake)
 
-    async def refresh(self) -> None:
-        """Returns when the cache shows all that the server had at the call. Raises LinkDown."""
-        self._attachment.is_stale = True
+    async def refresh(self, probed: Mapping[str, bytes] | None = None) -> None:
+        """Returns when the cache shows all that the server had at the call. Raises LinkDown.
+
+        `probed` has the stamps that servers gave a moment ago, which may save asking for changes.
+        """
+        session = self._attachment.session
+        if not (session and probed and probed.get(session.server) == self._local.stamps.stamp):
+            self._attachment.is_stale = True
         await self._follow()
         await self._inspector.inspect(again=True)
 

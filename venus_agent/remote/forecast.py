@@ -6,9 +6,9 @@ import math
 from venus_agent.cml.log import ModifyLog, Stage
 from venus_agent.remote.policy import Policy, State
 from venus_agent.remote.reintegrator import Sent
+from venus_agent.remote.selection import RECORD_BYTES
 from venus_agent.remote.uploader import Uploader
 
-_RECORD_BYTES = 100
 _MEMORY_BYTES = 4_000_000
 _PRIOR_BYTES = 20_000
 
@@ -23,7 +23,7 @@ class Forecast:
         self._logged_bytes = self._wire_bytes = float(_PRIOR_BYTES)
 
     def learn(self, sent: Sent) -> None:
-        if logged_bytes := sent.content_bytes + sent.records * _RECORD_BYTES:
+        if logged_bytes := sent.content_bytes + sent.records * RECORD_BYTES:
             kept = math.exp(-logged_bytes / _MEMORY_BYTES)
             self._logged_bytes = self._logged_bytes * kept + logged_bytes
             self._wire_bytes = self._wire_bytes * kept + sent.wire_bytes
@@ -47,5 +47,5 @@ class Forecast:
             else:
                 left_bytes = max(left_bytes - uploaded_bytes, 0)
                 uploaded_bytes -= pending.size_bytes - left_bytes
-            done_s += (left_bytes + _RECORD_BYTES) * byte_s
+            done_s += (left_bytes + RECORD_BYTES) * byte_s
         return done_s - now_s

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from venus_agent.remote.attachment import Attachment, Session
 from venus_agent.remote.installer import Installer
 from venus_agent.remote.policy import Policy
 from venus_agent.remote.preferences import Mode
+from venus_agent.remote.selection import Choice, Selector
 from venus_agent.remote.uploader import Uploader
 from venus_agent.remote.watching import Watcher
 from venus_agent.settings import Settings
@@ -25,7 +25,6 @@ from venus_agent.tasks import Signal, Worker
 
 log = logging.getLogger(__name__)
 
-_RECORD_BYTES = 100
 _GATHER_S = 0.002
 _BUSY_GATHER_S = 0.1
 _CONTENT_REFUSALS = (refusals.INCOMPLETE, refusals.DAMAGED)
@@ -65,8 +64,7 @@ class Reintegrator:
         self._rested = Signal()
         self._failure: OSError | Refused | None = None
         self._is_sending = False
-        self._hurried_through = 0
-        self._favours: list[Callable[[Pending], bool]] = []
+        self._selector = Selector(local.log, policy, settings.batch_records)
         self._batch: list[Pending] = []
         self._uploading: asyncio.Timeout | None = None
         self._retry_at_s: float | None = None
@@ -86,35 +84,28 @@ class Reintegrator:
 
         Raises the disk error or refusal that stops all sending, as waiting could last for ever.
         """
-        through = self._hurried_through = self._log.last_position
+        through = self._selector.hurried_through = self._log.last_position
         self.worker.wake()
         while self._has_work(through) and not until():
             await self._rest()
 
-    async def drain_first(self, chosen: Callable[[Pending], bool]) -> list[Pending]:
+    async def drain_first(self, chosen: Choice) -> list[Pending]:
         """Offers some of the records so far, and what they depend on, ahead of all others.
 
         Gives those that are left, because they were refused or the link was lost.
         """
-        asked_s = asyncio.get_running_loop().time()
-
-        def favour(pending: Pending) -> bool:
-            # A record that cancels another takes over its time, and so its place in this request.
-            return pending.logged_s <= asked_s and chosen(pending)
-
-        self._favours.append(favour)
-        try:
+        with self._selector.favouring(chosen) as favour:
             self.reconsider()
             self.retry()
-            while True:
-                left = with_prerequisites(self._log.unacknowledged(), favour)
-                may_go = self._retry_at_s == 0 or any(sendable(left, lambda p: not p.refusal))
-                if not left or not may_go or self._attachment.session is None:
-                    return left
-                await self._rest()
-        finally:
-            self._favours.remove(favour)
-            self.worker.wake()
+            try:
+                while True:
+                    left = with_prerequisites(self._log.unacknowledged(), favour)
+                    may_go = self._retry_at_s == 0 or any(sendable(left, lambda p: not p.refusal))
+                    if not left or not may_go or self._attachment.session is None:
+                        return left
+                    await self._rest()
+            finally:
+                self.worker.wake()  # the others may have been passed over
 
     def reconsider(self) -> None:
         """Breaks off the upload under way, which can resume later, and chooses anew."""
@@ -170,11 +161,11 @@ class Reintegrator:
             self._gather_s = _GATHER_S
             return None
         # A burst of changes makes fewer and larger batches, and some cancel each other meanwhile.
-        if self._hurried_through < self._log.last_position:
+        if self._selector.hurried_through < self._log.last_position:
             await asyncio.sleep(self._gather_s)
-        batch, wait_s = self._select()
+        batch, wait_s = self._selector.select()
         if not batch:
-            return wait_s
+            return self._pause_s(wait_s)
         if not self._is_sending:
             self._log.set_sending(True)
             await self._local.cache.database.checkpoint()
@@ -205,42 +196,11 @@ class Reintegrator:
             for pending in self._log.unacknowledged():
                 pending.refusal = None
 
-    def _select(self) -> tuple[list[Pending], float | None]:
-        """The next batch or, if there is none, how long until there may be."""
-        now_s = asyncio.get_running_loop().time()
-        aging_s = self._policy.aging_s()
-        waits_s = [] if self._retry_at_s is None else [self._retry_at_s - now_s]
-
-        favoured = self._favoured()
-
-        def is_ready(pending: Pending) -> bool:
-            if pending in favoured or pending.position <= self._hurried_through:
-                return not pending.refusal
-            if aging_s == math.inf:
-                return False
-            if pending.logged_s + aging_s > now_s and pending.stage is Stage.FRESH:
-                waits_s.append(min(pending.logged_s + aging_s - now_s, 5.0))
-                return False
-            return not pending.refusal
-
-        batch: list[Pending] = []
-        room_bytes = self._policy.batch_bytes()
-        barrier = self._log.first_reserved()
-        for pending in sendable(favoured or self._log.unacknowledged(), is_ready):
-            room_bytes -= pending.size_bytes + _RECORD_BYTES
-            is_full = len(batch) == self._settings.batch_records or (batch and room_bytes < 0)
-            if is_full or (barrier is not None and pending.position > barrier):
-                break
-            batch.append(pending)
-        return batch, max(min(waits_s), 0.01) if waits_s else None
-
-    def _favoured(self) -> dict[Pending, None]:
-        """Those that `drain_first` waits for, in order, as far as they can go."""
-        if not self._favours:
-            return {}
-        log = self._log.unacknowledged()
-        needed = with_prerequisites(log, lambda p: any(favour(p) for favour in self._favours))
-        return dict.fromkeys(sendable(needed, lambda pending: not pending.refusal))
+    def _pause_s(self, aged_in_s: float | None) -> float | None:
+        waits_s = [] if aged_in_s is None else [aged_in_s]
+        if self._retry_at_s is not None:
+            waits_s.append(self._retry_at_s - asyncio.get_running_loop().time())
+        return max(min(waits_s), 0.01) if waits_s else None
 
     async def _upload(self, session: Session, records: tuple[TreeRecord, ...]) -> bytes | None:
         """None if it was broken off."""
