@@ -56,7 +56,9 @@ class Reporter:
         if self._last or not self._venus.servers.settling:
             since_s = now_s - self._told_s
             has_news = since_s >= self._period_s() and self._has_news()
-            if has_news or since_s >= HEARTBEAT_S or self._situation() != self._told:
+            was_used = any(observer.was_used for observer in self._volumes.values())
+            is_due = since_s >= (_MAX_PERIOD_S if was_used else HEARTBEAT_S)
+            if has_news or is_due or self._situation() != self._told:
                 self.report()
         return LOOK_S
 
@@ -125,7 +127,9 @@ class Reporter:
 
 
 def _urgency(observer: VolumeObserver) -> tuple[bool, bool]:
-    return not observer.volume.local.log.unacknowledged_count, not observer.has_news
+    return not observer.volume.local.log.unacknowledged_count, not (
+        observer.has_news or observer.was_used
+    )
 
 
 def _differ(a: LinkReport, b: LinkReport) -> bool:

@@ -76,12 +76,18 @@ class Sender:
             connection = session.connection
             release = "" if connection is self._introduced else version("codetta")
             request = msgpack.encode(Submission(tuple(each[1:] for each in reports), release))
-            self._next_s = self._now_s() + (len(request) + _CALL_BYTES) / self._bytes_per_s(session)
+            start_s, cost_bytes = self._now_s(), len(request) + _CALL_BYTES
+            self._next_s = start_s + cost_bytes / self._bytes_per_s(session)
             # Behind a long upload the ages would go stale, so the call is withdrawn and made anew.
             transfer_s = len(request) * 8 / self._link_bps(session)
             rtt_s = connection.estimates.rtt_s or 0
             async with asyncio.timeout(_PATIENCE_S + 2 * (transfer_s + rtt_s)):
                 await connection.call(SUBMIT_REPORTS, request, Priority.TELEMETRY)
+            # Only traffic corrects an estimate, so a slow call may be the first sign of a modem.
+            seen_s = max(self._now_s() - start_s - rtt_s, 0)
+            self._next_s = max(
+                self._next_s, start_s + min(seen_s, cost_bytes * 8 / _MODEM_BPS) / SHARE
+            )
             self._introduced = connection
             self._spool.forget(reports)
             return len(reports)

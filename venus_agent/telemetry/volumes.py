@@ -57,12 +57,15 @@ class VolumeObserver:
 
     @property
     def has_news(self) -> bool:
-        has_changed = self._revision != self._log.revision or bool(self._chunks)
-        return has_changed or self._counts != astuple(self.volume.meters)
+        return self._revision != self._log.revision or bool(self._chunks)
+
+    @property
+    def was_used(self) -> bool:
+        return self._counts != astuple(self.volume.meters)
 
     def report(self, links: list[str]) -> VolumeReport:
         log, counts = self._log, astuple(self.volume.meters)
-        is_idle = not (self.has_news or self._had_backlog or log.unacknowledged_count)
+        is_idle = not (self.has_news or self.was_used or self._had_backlog or len(log))
         usage = Usage(*(now - then for now, then in zip(counts, self._counts, strict=True)))
         self._counts, self._revision = counts, log.revision
         drafts = self.volume.local.cache.drafts.all()

@@ -22,7 +22,8 @@ def figure(plot: Plot, scope: Scope) -> Json:
     x, y = _axis(plot.x, plot, 0), _axis(plot.y, plot, 1)
     if plot.x is TIME:
         end = scope.now + timedelta(seconds=scope.step_s / 2)
-        x |= {"type": "date", "range": [scope.first_shown, end], "showgrid": False, "nticks": 8}
+        x |= {"type": "date", "range": [scope.first_shown, end], "showgrid": False}
+        x |= {"nticks": 9 if plot.is_wide else 5, "tickangle": 0}
     if plot.mark is Mark.RANKING:
         x, y = y, {"type": "category", "autorange": "reversed", "automargin": True}
         y |= {"ticksuffix": "  ", "fixedrange": True, "showgrid": False}

@@ -18,26 +18,7 @@ from webadmin.demo import orders
 _PATIENCE_S = 120
 _BEAT_S = 6
 """Long enough for a laptop to note its state, and for the admin to poll."""
-_WORDS = [
-    "a",
-    "cache",
-    "keeps",
-    "the",
-    "files",
-    "that",
-    "matter",
-    "and",
-    "a",
-    "log",
-    "keeps",
-    "every",
-    "change",
-    "until",
-    "some",
-    "server",
-    "has",
-    "it",
-]
+_PHRASE = "a cache keeps what matters and a log keeps every change until some server has it"
 
 
 class _Member(msgspec.Struct):
@@ -155,6 +136,7 @@ class Tour:
         office.write("budget.txt", b"Travel: 100\n")
         for number in range(1, 7):
             office.write(f"archive/scan-{number}.bin", self._rng.randbytes(200_000))
+        office.write("archive/receipt.bin", self._rng.randbytes(30_000))
         office.sync()
         away.sync()
         _say(f"{office.name} saves a paper. {away.name} hoards it, to have it on the road.")
@@ -172,16 +154,19 @@ class Tour:
         self._order(orders.SetLink(away.name, "2M", 15))
         away.read("archive/scan-2.bin")
         for number in range(1, 5):
-            away.write(f"photos/{number}.jpg", self._rng.randbytes(150_000 * number))
+            away.write(f"photos/{number}.jpg", self._rng.randbytes(80_000 * number))
             away.sync()
         _say(f"It uploads photos. {away.link()}")
+        away.venus("disconnect")
+        away.venus("reconnect")
+        _say("The link drops for a moment. One call finds the whole cache still current.")
         time.sleep(_BEAT_S)
 
     def _on_the_train(self) -> None:
         away, office = self._away, self._office
         self._order(orders.SetLink(away.name, "down", 0))
         for draft in range(1, 5):
-            away.write("paper/conclusion.txt", self._prose(30_000 * draft))
+            away.write("paper/conclusion.txt", self._prose(60_000 * draft))
             section = f"paper/section-{draft}.txt"
             away.write(section, away.read(section) + b"One more thought.\n")
             away.read_all("paper")
@@ -207,6 +192,7 @@ class Tour:
         away = self._away
         self._order(orders.SetLink(away.name, "64k", 60))
         away.sync()
+        away.read("archive/receipt.bin")
         _say("Only the last of four drafts travels, compressed, and edits go as deltas.")
         for number in range(1, 4):
             away.write(f"photos/thumbnail-{number}.jpg", self._rng.randbytes(12_000 * number))
@@ -223,7 +209,7 @@ class Tour:
         away.venus("repair", away.folder / "budget.txt", "--keep", "both")
         _say("`venus repair --keep both` settles the budget. The title waits for you in the inbox.")
         self._order(orders.Heal())
-        away.write("photos/panorama.jpg", self._rng.randbytes(3_000_000))
+        away.write("photos/panorama.jpg", self._rng.randbytes(500_000))
         away.sync()
         away.read("archive/scan-3.bin")
         time.sleep(_BEAT_S)
@@ -249,7 +235,9 @@ class Tour:
         orders.send(self._folder, order)
 
     def _prose(self, size_bytes: int) -> bytes:
-        lines = (" ".join(self._rng.choices(_WORDS, k=16)) for _ in range(size_bytes // 70))
+        lines = (
+            " ".join(self._rng.choices(_PHRASE.split(), k=16)) for _ in range(size_bytes // 70)
+        )
         return "\n".join(lines).encode() + b"\n"
 
 

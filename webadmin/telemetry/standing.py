@@ -23,7 +23,8 @@ class VolumeStanding:
 class Readiness:
     """To go offline."""
 
-    is_ready: bool
+    is_ready: bool | None
+    """None if its user has not said what it should have."""
     text: str
 
 
@@ -56,4 +57,4 @@ def readiness_of(report: Report) -> Readiness:
         return Readiness(False, f"lacks {plural(cache.missing_files, 'hoarded file')}")
     if any(volume.pending_records for volume in report.volumes):
         return Readiness(False, "has unsent work")
-    return Readiness(True, "ready" if cache.hoarded_files else "hoards nothing")
+    return Readiness(True, "ready") if cache.hoarded_files else Readiness(None, "hoards nothing")

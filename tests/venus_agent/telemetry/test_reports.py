@@ -178,7 +178,7 @@ async def test_hits_misses_breaks_validations_and_the_hoard_are_counted(rig):
     b.set_link("up")
     await b.sync()
     await walk(b)
-    await asyncio.sleep(60)
+    await asyncio.sleep(90)
     heard = await collect(rig, b.name)
     counts = [usage(heard, name) for name in ("opens", "fetches", "offline_misses")]
     assert counts == [3, 1, 1]
@@ -203,6 +203,25 @@ async def test_a_backlog_of_reports_drains_within_two_percent_of_a_modem(rig):
         await asyncio.sleep(900)
     assert len(await collect(rig)) > 50
     assert used.bytes * 8 / 900 < 0.02 * 9600
+
+
+@simulated
+async def test_a_modem_that_is_still_taken_for_a_lan_is_spared_too(rig):
+    async def cost_bytes(laptop):
+        await slow_down(laptop, 20e6, 0.001)
+        laptop.set_link("up", 9600, 0.02)
+        with traffic(rig, laptop) as used:
+            for number in range(100):
+                await laptop.write(laptop.name, b"save %d" % number)
+                await laptop.read(laptop.name)
+                await asyncio.sleep(5)
+        laptop.set_link("down")
+        return used.bytes
+
+    silent, reporting = await laptops(rig, 2)
+    plain_bytes = await cost_bytes(silent)
+    switch_on(reporting)
+    assert 0 < (await cost_bytes(reporting) - plain_bytes) * 8 / 500 < 0.02 * 9600
 
 
 @simulated

@@ -17,7 +17,7 @@ from webadmin.dashboards.downloads import as_csv
 from webadmin.inventory.models import Server
 from webadmin.telemetry import upkeep
 from webadmin.telemetry.models import ServerSample
-from webadmin.telemetry.scope import PERIODS, Scope
+from webadmin.telemetry.scope import Scope
 
 DASH = "/dashboards/dash/"
 
@@ -164,7 +164,7 @@ def test_more_laptops_take_no_more_queries(fleet, client_of, person):
     def counts():
         found = []
         for name in BOARDS:
-            for period in list(PERIODS)[0], list(PERIODS)[-1]:
+            for period in "5m", "90d":
                 with CaptureQueriesContext(connection) as queries:
                     show(client, name, f"?range={period}")
                 found.append(len(queries))

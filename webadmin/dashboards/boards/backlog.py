@@ -27,7 +27,7 @@ def backlog(scope: Scope) -> Plot:
         TIME,
         Axis("Backlog", "B"),
         by_name((f"{row[2]} on {row[3]}", *row[4:]) for row in rows if row[:2] in worst),
-        "No work had to wait. It does while a laptop is offline or on a slow link.",
+        "No work had to wait. A backlog grows offline, and on slow links.",
         note=f"The {_LINES} largest backlogs. Time offline appears when the laptop is back.",
         is_wide=True,
     )

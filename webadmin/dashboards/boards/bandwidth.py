@@ -60,11 +60,16 @@ def read(scope: Scope) -> Content:
     if scope.period.span_s:
         note += " Each point is the lowest estimate of its span."
     links = [_link(device, rows, scope, note) for device, rows in shown]
-    return Content(headlines, [*(links or [_link(None, [], scope, "")]), _round_trips(shown)])
+    return Content(
+        headlines, [*(links or [_link(None, [], scope, "")]), _round_trips(shown, scope)]
+    )
 
 
 def _link(device: Device | None, samples: list[LinkSample], scope: Scope, note: str) -> Plot:
     name = device.name if device else "each laptop"
+    band = _band(device, samples, scope) if device else []
+    if not any(sample.bandwidth_bps for sample in samples):
+        note += " Bandwidth is measured from real traffic, and there has been too little."
     return Plot(
         f"link-{device.pk if device else 0}",
         f"How fast was the link of {name}, and when was it weak or gone?",
@@ -72,30 +77,35 @@ def _link(device: Device | None, samples: list[LinkSample], scope: Scope, note: 
         TIME,
         BANDWIDTH,
         [
-            Series("sending", _points(samples, "bandwidth_bps"), Colour.INDIGO),
-            Series("receiving", _points(samples, "receive_bps"), Colour.SKY),
+            Series("sending", _points(samples, "bandwidth_bps", band), Colour.INDIGO),
+            Series("receiving", _points(samples, "receive_bps", band), Colour.SKY),
         ],
         _NO_REPORTS,
         note,
-        _merged(_spells(device, samples, scope)) if device else (),
+        band,
         is_wide=True,
     )
 
 
-def _round_trips(shown: Sequence[tuple[Device, list[LinkSample]]]) -> Plot:
+def _round_trips(shown: Sequence[tuple[Device, list[LinkSample]]], scope: Scope) -> Plot:
     return Plot(
         "round-trips",
         "How far away was the server?",
         Mark.STEPS,
         TIME,
         Axis("Round trip", "ms", is_log=True),
-        [Series(device.name, _points(samples, "rtt_ms")) for device, samples in shown],
+        [
+            Series(device.name, _points(samples, "rtt_ms", _band(device, samples, scope)))
+            for device, samples in shown
+        ],
         _NO_REPORTS,
         is_wide=True,
     )
 
 
-def _points(samples: Sequence[LinkSample], name: str) -> list[tuple[datetime, float | None]]:
+def _points(
+    samples: Sequence[LinkSample], name: str, band: Sequence[Spell]
+) -> list[tuple[datetime, float | None]]:
     """A reading holds until the link is lost, and the line breaks there."""
     points: list[tuple[datetime, float | None]] = []
     for earlier, sample in zip([None, *samples], samples, strict=False):
@@ -105,6 +115,8 @@ def _points(samples: Sequence[LinkSample], name: str) -> list[tuple[datetime, fl
         elif value is None and points and points[-1][1] is not None and not sample.span_s:
             points.append((at, points[-1][1]))
         points.append((at, value))
+    if points and band[-1].end > points[-1][0] and not samples[-1].span_s:
+        points.append((band[-1].end, points[-1][1]))
     return points
 
 
@@ -118,9 +130,9 @@ def _spells(device: Device, samples: Sequence[LinkSample], scope: Scope) -> Iter
         yield Spell(sample.state, sample.at, end)
 
 
-def _merged(spells: Iterator[Spell]) -> list[Spell]:
+def _band(device: Device, samples: Sequence[LinkSample], scope: Scope) -> list[Spell]:
     band: list[Spell] = []
-    for spell in spells:
+    for spell in _spells(device, samples, scope):
         if band and (band[-1].state, band[-1].end) == (spell.state, spell.start):
             band[-1] = band[-1]._replace(end=spell.end)
         else:

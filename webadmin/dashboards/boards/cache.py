@@ -37,7 +37,11 @@ def read(scope: Scope) -> Content:
     headlines = [
         Headline("Cache hits", percent(hits, opens), f"of {opens:,} opens"),
         Headline("Misses while offline", f"{total['missed']:,}"),
-        Headline("Found current", percent(total["current"], validations), f"of {validations:,}"),
+        Headline(
+            "Validations found current",
+            percent(total["current"], validations),
+            f"of {validations:,}",
+        ),
         Headline("Callback breaks", f"{total['broken']:,}"),
     ]
     plots = [
@@ -82,7 +86,7 @@ def read(scope: Scope) -> Content:
         ),
         Plot(
             "breaks",
-            "How often did others' changes break a callback?",
+            "How often was a callback broken?",
             Mark.BARS,
             TIME,
             each_step("Breaks", scope),

@@ -1,4 +1,4 @@
-"""How often changes collide, and how that ends. A conflict counts for the laptop that came second."""
+"""How often changes collide, and how that ends. Each counts for the laptop that came second."""
 
 from bisect import bisect_right
 from collections import Counter

@@ -13,6 +13,7 @@ from webadmin.telemetry.scope import Scope
 from webadmin.telemetry.standing import Readiness, latest_of, readiness_of
 
 _TONES = {"connected": "success", "weak": "warning", "revoked": "danger"}
+_READY_TONES = {True: "success", False: "warning", None: "secondary"}
 _COLUMNS = {
     "Laptop": "device",
     "User": "user",
@@ -100,7 +101,7 @@ def _laptop(live: LiveDevice, scope: Scope) -> _Laptop:
 def _risk(laptop: _Laptop, now: datetime) -> tuple[bool, datetime, bool, datetime]:
     """Old unsent work first, then the unready, then those that were silent longest."""
     device = laptop.live.device
-    is_ready = bool(laptop.readiness and laptop.readiness.is_ready)
+    is_ready = laptop.readiness is not None and laptop.readiness.is_ready is not False
     seen = now if laptop.live.presence is Presence.CONNECTED else device.last_seen
     oldest = laptop.oldest_change_at
     return oldest is None, oldest or now, is_ready, seen or device.created_at
@@ -121,7 +122,7 @@ def _row(laptop: _Laptop, now: datetime) -> list[Cell]:
         else Cell(UNKNOWN, ""),
         Cell(_age(laptop.oldest_change_at, now), laptop.oldest_change_at or ""),
         Cell(laptop.cause or UNKNOWN, laptop.cause),
-        Cell(readiness.text, tone="success" if readiness.is_ready else "warning")
+        Cell(readiness.text, tone=_READY_TONES[readiness.is_ready])
         if readiness
         else Cell("has not reported", tone="secondary"),
     ]

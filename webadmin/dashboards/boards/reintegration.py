@@ -34,11 +34,12 @@ def read(scope: Scope) -> Content:
     fields = "wire_bytes", "duration_s", "bandwidth_bps", "batches", "outcome"
     measured = scope.chunks().filter(bandwidth_bps__isnull=False, batches__gt=0).order_by("-at")
     chunks = list(measured.values_list(*fields, named=True)[:_DOTS])
+    share = percent(wire_bytes, saved_bytes) if saved_bytes else ""
     headlines = [
         Headline("Changes sent", f"{total['records']:,}"),
         Headline("Changes optimised away", f"{total['cancelled_records']:,}"),
         Headline("Written", humane_size(saved_bytes)),
-        Headline("On the wire", humane_size(wire_bytes), percent(wire_bytes, saved_bytes)),
+        Headline("On the wire", humane_size(wire_bytes), share),
     ]
     fates = [
         ("Optimised away", total["cancelled_bytes"], Colour.TEAL),
