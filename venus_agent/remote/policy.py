@@ -12,11 +12,13 @@ FEW_CHUNKS = 16
 """So small an edit goes as deltas on any link: making them takes milliseconds."""
 
 _FAST_BPS = 200e6
+_THRIFTY_BPS = 4e6
 _MODEM_BPS = 9600
 _MODEM_AGING_S = 600.0
 _CHOSEN_AGING_S = 10.0
 """The least for a volume that is weak by choice, on a link so good that it would have none."""
 _CHUNK_S = 30.0
+_GATHER_S = 5.0
 
 
 class State(StrEnum):
@@ -61,6 +63,10 @@ class Policy:
         aging_s = _MODEM_AGING_S * min(_MODEM_BPS / self.send_bps(), 1)
         return max(aging_s, _CHOSEN_AGING_S) if self.mode is Mode.WEAK else aging_s
 
+    def gather_s(self) -> float:
+        """How long a steady stream of changes may be held up for the sake of fewer bytes."""
+        return _GATHER_S if self.send_bps() <= _THRIFTY_BPS and self.mode is not Mode.STRONG else 0
+
     def batch_bytes(self) -> int:
         return min(int(self.send_bps() / 8 * _CHUNK_S), 64 * MIB)
 
@@ -73,8 +79,8 @@ class Policy:
     def _level(self, link_bps: float) -> int:
         """The hardest compression that keeps up with the link, unless bytes count for more."""
         if self.mode in (Mode.WEAK, Mode.METERED):
-            link_bps = min(link_bps, 4e6)
-        for above_bps, level in (_FAST_BPS, 0), (20e6, 1), (4e6, 3), (500e3, 15):
+            link_bps = min(link_bps, _THRIFTY_BPS)
+        for above_bps, level in (_FAST_BPS, 0), (20e6, 1), (_THRIFTY_BPS, 3), (500e3, 15):
             if link_bps > above_bps:
                 return level
         return 19

@@ -14,6 +14,7 @@ from venus_agent.cml.order import sendable, with_prerequisites
 from venus_agent.local import LocalVolume
 from venus_agent.remote.applied import unapplied
 from venus_agent.remote.attachment import Attachment, Session
+from venus_agent.remote.gathering import Gatherer
 from venus_agent.remote.installer import Installer
 from venus_agent.remote.policy import Policy
 from venus_agent.remote.preferences import Mode
@@ -25,8 +26,6 @@ from venus_agent.tasks import Signal, Worker
 
 log = logging.getLogger(__name__)
 
-_GATHER_S = 0.002
-_BUSY_GATHER_S = 0.1
 _CONTENT_REFUSALS = (refusals.INCOMPLETE, refusals.DAMAGED)
 
 
@@ -69,7 +68,7 @@ class Reintegrator:
         self._uploading: asyncio.Timeout | None = None
         self._retry_at_s: float | None = None
         self._thorough = False
-        self._gather_s = _GATHER_S
+        self._gatherer = Gatherer(local.log, policy, settings.batch_records)
         self._log.grew.listen(self.worker.wake)
         attachment.changed.listen(self.retry)
         attachment.changed.listen(self._refit)
@@ -85,6 +84,7 @@ class Reintegrator:
         Raises the disk error or refusal that stops all sending, as waiting could last for ever.
         """
         through = self._selector.hurried_through = self._log.last_position
+        self._gatherer.hurried.fire()
         self.worker.wake()
         while self._has_work(through) and not until():
             await self._rest()
@@ -111,6 +111,7 @@ class Reintegrator:
         """Breaks off the upload under way, which can resume later, and chooses anew."""
         if self._uploading and not self._uploading.expired():
             self._uploading.reschedule(0)
+        self._gatherer.hurried.fire()
         self.worker.wake()
 
     def _refit(self) -> None:
@@ -158,11 +159,10 @@ class Reintegrator:
             return 0
         self._lift_refusals()
         if not self._log.unacknowledged_count:
-            self._gather_s = _GATHER_S
+            self._gatherer.note_idle()
             return None
-        # A burst of changes makes fewer and larger batches, and some cancel each other meanwhile.
-        if self._selector.hurried_through < self._log.last_position:
-            await asyncio.sleep(self._gather_s)
+        if not self._selector.is_pressed:
+            await self._gatherer.gather()
         batch, wait_s = self._selector.select()
         if not batch:
             return self._pause_s(wait_s)
@@ -173,8 +173,7 @@ class Reintegrator:
             return 0
         self._batch = batch
         await self._send(session, batch)
-        is_busy = 0 < self._log.unacknowledged_count < self._settings.batch_records
-        self._gather_s = min(self._gather_s * 2 + _GATHER_S, _BUSY_GATHER_S) if is_busy else 0
+        self._gatherer.note_sent()
         return 0
 
     async def _reconcile(self, session: Session) -> None:

@@ -25,6 +25,13 @@ class Selector:
         self._max_records = max_records
         self._favours: list[Choice] = []
 
+    @property
+    def is_pressed(self) -> bool:
+        """Whether somebody waits for a record that is still here."""
+        first = next(iter(self._log.unacknowledged()), None)
+        is_hurried = first is not None and first.position <= self.hurried_through
+        return is_hurried or bool(self._favours)
+
     @contextmanager
     def favouring(self, chosen: Choice) -> Iterator[Choice]:
         """Puts some of the records so far, and what they depend on, ahead of all others."""

@@ -127,3 +127,19 @@ async def test_an_upload_resumes_after_cuts_and_restarts(rig):
         await until(lambda: is_sent(a))
     assert server.files() == {"f": data}
     assert up.bytes < len(data) + 6 * 150_000
+
+
+@simulated
+async def test_a_steady_stream_of_changes_is_gathered_and_a_lone_one_is_not(rig):
+    (a,) = await laptops(rig, 1)
+    await slow_down(a, 2e6, delay_s=0)
+    with traffic(rig, a) as up:
+        for number in range(200):
+            await a.write(f"f{number}", b"%d" % number + noise(2000))
+            await asyncio.sleep(0.05)
+        await asyncio.wait_for(a.sync(), 1)
+    assert up.bytes < 200 * 2000 / 4
+    await asyncio.sleep(1)
+    await a.write("lone", b"text")
+    await asyncio.sleep(0.05)
+    assert is_sent(a)
