@@ -55,10 +55,12 @@ def _reconnect(bed: Bed, changed: dict[int, Fid], data: bytes) -> float:
     time.sleep(1)
     started_s = time.monotonic()
     bed.set_connected(True)
-    for volume in changed:
-        path = bed.mount / f"volume-{volume}" / "0" / "file-0"
+    paths = [bed.mount / f"volume-{volume}" / "0" / "file-0" for volume in changed]
+    for path in paths:
         eventually(lambda path=path: path.stat().st_size == len(data))
     taken_s = time.monotonic() - started_s
+    # Reading also makes the cache whole again, as the next round must find it.
+    assert all(path.read_bytes() == data for path in paths)
     assert all(volume.state != "disconnected" for volume in bed.status().volumes)
     return taken_s
 
