@@ -167,6 +167,16 @@ def test_a_pasted_command_installs_a_copy_that_serves_the_same_wheel(admin_url, 
     assert (Path(path).is_relative_to(folder), build) == (True, release.wheel().build)
 
 
+def test_the_wheel_has_every_file_of_the_program_and_no_stray_fixture(settings, tmp_path):
+    for name in ("roles.json", "dump.json"):
+        (tmp_path / name).write_text("[]")
+    settings.FIXTURE_DIRS = [tmp_path]
+    packed = set(zipfile.ZipFile(io.BytesIO(release.wheel.__wrapped__().data)).namelist())
+    listing = ["git", "ls-files", "rpc2", "cluster", "venus_agent", "webadmin"]
+    assert packed >= set(run(listing, cwd=Path(__file__).parents[2]).stdout.split())
+    assert {name for name in packed if "/fixtures/" in name} == {"webadmin/fixtures/roles.json"}
+
+
 def test_under_systemd_a_unit_is_written_enabled_and_disabled(tmp_path, monkeypatch):
     folder, commands = tmp_path / "100% $ure", []
     (folder / "state").mkdir(parents=True)

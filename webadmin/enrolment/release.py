@@ -21,6 +21,9 @@ from django.urls import reverse
 from webadmin.enrolment import installer
 
 _PACKAGES = ("rpc2", "cluster", "venus_agent", "webadmin")
+_PROGRAM = ("**/*.py", "**/*.html", "**/*.css", "**/*.js", "**/*.svg")
+_FIXTURES = ("roles.json", "schedules*.json")
+"""Anyone may fetch the wheel, so it takes nothing else that lies in a checkout, such as a dump."""
 _WHEEL = "Wheel-Version: 1.0\nGenerator: codetta\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
 
 
@@ -54,9 +57,9 @@ def wheel() -> Wheel:
     """The same files give the same bytes, in every process."""
     installed = distribution("codetta")
     info = f"codetta-{installed.version}.dist-info"
-    members = dict(_files("webadmin/fixtures", Path(settings.FIXTURE_DIRS[0])))
+    members = dict(_files("webadmin/fixtures", Path(settings.FIXTURE_DIRS[0]), _FIXTURES))
     for package in _PACKAGES:
-        members |= _files(package, Path(str(files(package))))
+        members |= _files(package, Path(str(files(package))), _PROGRAM)
     for name in ("METADATA", "entry_points.txt"):
         members[f"{info}/{name}"] = (installed.read_text(name) or "").encode()
     members[f"{info}/WHEEL"] = _WHEEL.encode()
@@ -71,12 +74,10 @@ def wheel() -> Wheel:
     return Wheel(installed.version, packed.getvalue())
 
 
-def _files(prefix: str, folder: Path) -> Iterator[tuple[str, bytes]]:
-    for path in folder.rglob("*"):
-        inside = path.relative_to(folder)
-        is_litter = any(part.startswith(".") or part == "__pycache__" for part in inside.parts)
-        if path.is_file() and not is_litter:
-            yield f"{prefix}/{inside}", path.read_bytes()
+def _files(prefix: str, folder: Path, patterns: tuple[str, ...]) -> Iterator[tuple[str, bytes]]:
+    for pattern in patterns:
+        for path in filter(Path.is_file, folder.glob(pattern)):
+            yield f"{prefix}/{path.relative_to(folder)}", path.read_bytes()
 
 
 def _hash(data: bytes) -> str:
