@@ -56,9 +56,9 @@ def test_a_phone_reaches_a_jobs_log_through_the_menu(demo, page, log_in, inspect
 
 def test_a_page_says_when_it_has_stopped_refreshing(demo, page, log_in, page_errors):
     log_in(demo)
-    demo.order("stop", "admin")
+    page.context.set_offline(True)
     expect(page.get_by_text("The admin is not answering")).to_be_visible()
-    demo.order("start", "admin")
+    page.context.set_offline(False)
     expect(page.get_by_text("The admin is not answering")).to_be_hidden()
     page_errors.clear()
 
