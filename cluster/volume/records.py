@@ -16,6 +16,8 @@ class Seen(Value, frozen=True):
     version: StoreId = NO_VERSION
     """The version of `content`, where the record depends on it."""
     mode: int = 0
+    is_kept: bool = False
+    """The writer had moved it to another name, so taking its place must not end it."""
 
     @staticmethod
     def of(obj: Object, place: Place) -> "Seen":

@@ -190,7 +190,8 @@ class Optimiser:
         self._cancel(proposal, fresh[1], keeps_id=True)
         self._tree.lineage.void(remove.id)
         self._vacancies.note(remove.seen.place, None)
-        proposal.record, proposal.displaces, proposal.position = save, True, fresh[1].position
+        proposal.record = replace(save, replaces=replace(save.replaces, is_kept=False))
+        proposal.displaces, proposal.position = True, fresh[1].position
         self._save(proposal)
         return True
 

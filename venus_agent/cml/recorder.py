@@ -153,7 +153,7 @@ class Recorder:
                 replaces = self._see(target, to)
             elif obj.kind is not Kind.FILE or (replaces and replaces.fid == obj.fid):
                 replaces = None
-            self.vacancies.note(place, seen)
+            self.vacancies.note(place, replace(seen, is_kept=True))
             moved = replace(seen, version=NO_VERSION)
             record = Rename(self.writer.store_id(), self._now_ns(), moved, to, replaces)
             self._submit(Proposal(record, target is not None), (target, to) if target else None)

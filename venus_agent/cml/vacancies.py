@@ -42,7 +42,8 @@ class Vacancies:
     def edited(self, now: Seen) -> None:
         """This laptop has changed what the servers will hold of the old file."""
         if place := self._by_fid.get(now.fid):
-            self._by_place[place] = self._by_place[place][0], replace(now, place=place)
+            until_s, before = self._by_place[place]
+            self._by_place[place] = until_s, replace(now, place=place, is_kept=before.is_kept)
 
     def forget(self, fid: Fid) -> None:
         if place := self._by_fid.get(fid):

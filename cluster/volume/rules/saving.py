@@ -48,7 +48,10 @@ def _succeed(edit: Edit, obj: Object, seen: Seen) -> None:
     if found and found.object.fid == obj.fid:
         found = None
     if found and found.place == place:
-        _displace(edit, obj, found, seen)
+        if seen.is_kept:
+            enter(edit, obj, place, seen.content)  # someone has moved it back
+        else:
+            _displace(edit, obj, found, seen)
         return
     # If the writer itself has moved or removed the old file, its absence is no surprise.
     edit.outcome.plain = plain
