@@ -128,7 +128,8 @@ class Venus:
         volume = Volume(local, self.servers, self.misses, self.host, self.settings, self.tasks)
 
         async def on_urgent_break() -> None:
-            with suppress(LinkDown):
+            # The volume stays stale, and its own worker reports the cause and tries again.
+            with suppress(LinkDown, Refused, OSError):
                 await volume.coherence.refresh()
             await self.kernel.settle()
 

@@ -31,7 +31,8 @@ class Volumes:
     def open_all(self) -> None:
         for id in self._mount_points:
             self._volumes[id] = self._make(id)
-        self.root()
+        with suppress(OSError):  # on a full disk, it opens at its first use
+            self.root()
 
     def root(self) -> Volume | None:
         """None until a server has been heard from."""

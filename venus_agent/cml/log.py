@@ -9,6 +9,7 @@ import asyncio
 from bisect import insort
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -67,12 +68,16 @@ class ModifyLog:
         self._by_directory: Counter[bytes] = Counter()
         self._unordered = False
         self.unacknowledged_bytes = 0
+        self._unmarked_through = 0
+        """Records up to here count as sent, even if a full disk has not let them be marked."""
         self._load()
+        database.on_reset.append(self._load)
         if database.fact(self._sending_fact, bool, False):
             # A power cut may have taken the marks of what was sent just before it.
-            self.set_stage([p for p in self.unacknowledged() if not p.stage], Stage.FROZEN)
-            self.set_sending(False)
-        database.on_reset.append(self._load)
+            self._unmarked_through = self._last_position
+            with suppress(OSError), database:
+                self.set_stage([p for p in self.unacknowledged() if not p.stage], Stage.FROZEN)
+                self.set_sending(False)
 
     def __len__(self) -> int:
         return len(self._waiting) + len(self._acknowledged)
@@ -178,7 +183,13 @@ class ModifyLog:
 
     def set_sending(self, sending: bool) -> None:
         """True must be durable before anything is sent."""
-        self._db.set_fact(self._sending_fact, sending)
+        with self._db:
+            if self._unmarked_through:
+                self._db.write(
+                    "UPDATE cml SET stage = max(stage, ?) WHERE volume = ? AND position <= ?",
+                    (int(Stage.FROZEN), self._volume, self._unmarked_through),
+                )
+            self._db.set_fact(self._sending_fact, sending)
 
     def _load(self) -> None:
         for index in (self._waiting, self._acknowledged, self._by_row, self._by_directory):
@@ -188,7 +199,9 @@ class ModifyLog:
             "SELECT position, record, stage, displaces FROM cml WHERE volume = ? ORDER BY position"
         )
         for position, body, stage, displaces in self._db.rows(sql, (self._volume,)):
-            self._index(_pending(position, _decode(body), Stage(stage), displaces, float("-inf")))
+            least = Stage.FROZEN if position <= self._unmarked_through else Stage.FRESH
+            known = max(Stage(stage), least)
+            self._index(_pending(position, _decode(body), known, displaces, float("-inf")))
             self._last_position = max(self._last_position, position)
 
     def _index(self, pending: Pending) -> None:
