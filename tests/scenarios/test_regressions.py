@@ -6,9 +6,13 @@ import random
 
 import pytest
 
+from cluster.volume.ids import ROOT
 from tests.cluster.server.rig import simulated
 from tests.scenarios.acts import batches_sent, come_to_rest, meet_offline, renamed_over, share
 from tests.simulation.laptop import Laptop, laptops, sync
+from venus_agent.cml.log import Stage
+from venus_agent.remote.preferences import Mode
+from venus_agent.sending import send_subtree
 
 
 async def _remove(laptop, path, data):
@@ -173,3 +177,102 @@ async def test_a_file_put_aside_outlives_a_rename_by_someone_else(rig, moved_to,
 
     await meet_offline(rig, (b, lambda laptop: laptop.rename("log", moved_to)), (a, rotate))
     assert await a.tree() == await b.tree() == tree
+
+
+def _fill_disk(laptop):
+    laptop.disk.remove("ballast")
+    laptop.disk.capacity_bytes = laptop.disk.used_bytes()
+
+
+@simulated
+async def test_venus_starts_on_a_full_disk_and_still_counts_its_log_as_sent(rig, expect_warning):
+    expect_warning("Errno 28", required=False)
+    (a,) = await laptops(rig, 1)
+    await share({"f": b"sent"}, a)
+    a.venus.servers.preferences.set_mode(Mode.METERED, None)
+    await a.write("g", b"perhaps sent", fsync=True)
+    await a.crash()
+    _fill_disk(a)
+    a.start()
+    assert [pending.stage for pending in a.root.local.log.unacknowledged()] == [Stage.FROZEN]
+    assert await a.tree() == {"f": b"sent", "g": b"perhaps sent"}
+    a.disk.capacity_bytes = None
+    await a.stop()
+    a.start()
+    assert [pending.stage for pending in a.root.local.log.unacknowledged()] == [Stage.FROZEN]
+
+
+@simulated
+async def test_an_urgent_break_that_meets_a_full_disk_is_no_error(rig, expect_warning):
+    expect_warning("^WARNING.*Errno 28")
+    a, b = await laptops(rig, 2)
+    b.venus.servers.preferences.set_mode(Mode.STRONG, None)
+    _fill_disk(a)
+    await b.write("f", b"news")
+    await asyncio.sleep(5)
+    a.disk.capacity_bytes = None
+    await come_to_rest(rig, a, b)
+    assert await a.tree() == {"f": b"news"}
+
+
+@simulated
+async def test_a_file_caught_in_mid_write_and_then_removed_elsewhere_is_kept(rig):
+    a, b = await laptops(rig, 2)
+    await share({"f": b"base"}, a, b)
+    await (await a.open("f", os.O_RDWR)).write(b"half", 0)
+    await a.restart()
+    await b.unlink("f")
+    await sync(b, a)
+    await sync(a, b)
+    assert (await b.tree(), b.conflicts) == ({"f": b"half"}, [("remove", "f")])
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+@simulated
+async def test_a_lost_directory_is_offered_with_just_what_the_cache_holds(
+    rig, expect_warning, is_edited
+):
+    expect_warning("the servers have lost changes")
+    a, b = await laptops(rig, 2)
+    backup = rig.servers[0].disk.clone()
+    await share({"f": b"base", "d": None}, b)
+    await a.sync()
+    if is_edited:
+        a.venus.servers.preferences.set_mode(Mode.METERED, None)
+        await a.write("f", b"unsent")
+    await b.rename("f", "d/g")
+    await b.sync()
+    await b.stop()
+    await asyncio.sleep(1)
+    assert await a.listdir("d") == ["g"]
+    await rig.servers[0].restart_on(backup)
+    await asyncio.sleep(20)
+    await sync(a)
+    await come_to_rest(rig, a)
+    assert await a.tree() == {"d": None} | ({"d/g": b"unsent"} if is_edited else {})
+
+
+@simulated
+async def test_a_file_put_aside_and_moved_back_by_someone_else_outlives_its_successor(rig):
+    a, b = await laptops(rig, 2)
+    await share({"f": b"old"}, a, b)
+    await a.rename("f", "kept")
+    await sync(a, b)
+    a.set_link("down")
+    await a.write("f", b"new")
+    await b.rename("kept", "f")
+    await b.sync()
+    await come_to_rest(rig, a, b)
+    assert (await a.tree(), await b.tree()) == ({"f": b"new"}, {"f": b"old"})
+    assert a.conflicts == [("content", "f")]
+
+
+@simulated
+async def test_a_directory_whose_changes_went_out_of_order_is_inspected(rig):
+    (a,) = await laptops(rig, 1)
+    a.venus.servers.preferences.set_mode(Mode.METERED, None)
+    await a.write("first", b"sent last")
+    await a.mkdir("second")
+    await send_subtree(a.venus, b"second")
+    await a.sync()
+    assert a.root.tree.object(ROOT) == rig.servers[0].replica.state.object(ROOT)

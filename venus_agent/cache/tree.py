@@ -134,6 +134,11 @@ class CachedTree:
         )
         return [fid for (fid,) in self._db.rows(sql, (self.volume,))]
 
+    def names_of(self, fid: Fid) -> list[Place]:
+        """The cached names that lead to an object, whatever its links say. This reads them all."""
+        sql = "SELECT directory, name FROM entries WHERE volume = ? AND fid = ?"
+        return [Place(*row) for row in self._db.rows(sql, (self.volume, fid))]
+
     def place_of(self, obj: Object, hint: Place | None = None) -> Place:
         """A name of the object. Its links may lag behind while it has unsent changes."""
         for place in (hint, *obj.links):

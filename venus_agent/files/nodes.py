@@ -194,6 +194,7 @@ class Nodes:
         if new is None:
             if file:
                 file.must_survive = file.draft is not None
+                file.is_interrupted = False  # no name is left by which to save it again
             self.detach(node, Life.REMOVED, file.base if file else old)
             self._invalidate_names(node, old)
         elif new.content == (file.base if file else old).content:

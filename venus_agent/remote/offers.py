@@ -8,6 +8,8 @@ harms nobody.
 import logging
 from collections.abc import Iterable, Iterator
 
+from msgspec.structs import replace
+
 from cluster.host import Host
 from cluster.protocol import refusals
 from cluster.protocol.caching import INSPECT, MAX_PAGE_ROWS, Inspect, NameProbe, ObjectProbe
@@ -62,7 +64,7 @@ class Offer:
         ):
             return  # the next round takes it from there
         with local.cache.database:
-            self._abandon(stranded)
+            self._abandon(stranded, {obj.fid for obj in ours if self._places_of(obj)})
             records = [record for obj in ours for record in self._records_for(obj)]
             for record in records:
                 local.recorder.submit_unseen(record)
@@ -71,6 +73,10 @@ class Offer:
                 if key[:1] == keys.ENTRY:
                     entry = self._tree.entry(place := keys.place_in(key))
                     self._lost.add(entry.version if entry else self._tree.removal_version(place))
+            # The names in a lost directory were never compared, as it had no listing to ask for.
+            for directory in [obj.fid for obj in ours if self._theirs.get(obj.fid) is None]:
+                for name, _ in self._tree.entries(directory):
+                    local.doubts.add(keys.entry_key(Place(directory, name)))
             for version in sorted(self._lost):
                 self._tree.lineage.void(version)
         log.warning(
@@ -88,12 +94,15 @@ class Offer:
                     if key[:1] == keys.OBJECT
                     else self._tree.at(keys.place_in(key))
                 )
+                if obj and not self._places_of(obj) and self._local.is_held(key):
+                    # It was moved elsewhere while unsent changes held its row.
+                    obj = replace(obj, links=(*self._tree.names_of(obj.fid), *obj.links))
                 for place in obj.links if obj else ():
                     found.update(
                         (above.fid, above)
                         for above in reversed(list(self._tree.ancestors(place.directory)))
                     )
-                if obj:
+                if obj and (obj.fid not in found or self._places_of(obj)):
                     found[obj.fid] = obj
         return list(found.values())
 
@@ -119,12 +128,12 @@ class Offer:
         versions += [entry.version for place in places if (entry := self._tree.entry(place))]
         self._lost = await unapplied(self._session, self._local.id, list(filter(None, versions)))
 
-    def _abandon(self, stranded: list[Pending]) -> None:
+    def _abandon(self, stranded: list[Pending], named: set[Fid]) -> None:
         for pending in stranded:
             record = self._local.log.record(pending)
             if isinstance(record, Create | Store) and record.content.size:
                 seen = record if isinstance(record, Create) else record.seen
-                if self._tree.object(seen.fid) is None:
+                if seen.fid not in named:
                     self._local.cache.trash.add(
                         self._local.id, self._tree.path(seen.place), _stand_in(record)
                     )

@@ -270,6 +270,7 @@ class Reintegrator:
             for pending in admitted:
                 pending.holders = reply.holders or (session.server,)
             self._log.set_stage(admitted, Stage.ACKNOWLEDGED)
+            self._doubt_overtaken(admitted)
             for index in reply.surprises:
                 for key in (*batch[index].rows, *batch[index].directories):
                     local.doubts.add(key)
@@ -287,6 +288,14 @@ class Reintegrator:
         else:
             self._thorough = False
         self._log.advanced.fire()
+
+    def _doubt_overtaken(self, admitted: list[Pending]) -> None:
+        """A directory's times and version are those of whichever change reaches it last."""
+        first = next(iter(self._log.unacknowledged()), None)
+        for pending in admitted:
+            if first and first.position < pending.position:
+                for key in filter(self._log.changes_entries_of, pending.directories):
+                    self._local.doubts.add(key)
 
     def _refuse(self, pendings: Iterable[Pending], refusal: Refusal) -> None:
         if refusal.code in _CONTENT_REFUSALS and not self._thorough:
