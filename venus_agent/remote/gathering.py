@@ -9,7 +9,9 @@ from venus_agent.tasks import Signal
 
 _LEAST_S = 0.002
 _BUSY_S = 0.1
-_BURST_GAP_S = 0.25
+_LEAST_GAP_S = 0.25
+_MOST_GAP_S = 2.0
+"""A rest ends a burst. The longer the burst has lasted, the longer a rest that takes."""
 
 
 class Gatherer:
@@ -22,11 +24,13 @@ class Gatherer:
         self._max_records = max_records
         self._now_s = asyncio.get_running_loop().time
         self._pause_s = _LEAST_S
-        self._burst_began_s = self._sent_s = -math.inf
+        self._burst_began_s = 0.0
+        self._sent_s = -math.inf
 
     async def gather(self) -> None:
         now_s, log = self._now_s(), self._log
-        if now_s - self._sent_s > _BURST_GAP_S:
+        lasted_s = self._sent_s - self._burst_began_s
+        if now_s - self._sent_s > min(max(lasted_s / 4, _LEAST_GAP_S), _MOST_GAP_S):
             self._burst_began_s = now_s
         has_room = (
             log.unacknowledged_count < self._max_records

@@ -139,7 +139,7 @@ async def test_a_steady_stream_of_changes_is_gathered_and_a_lone_one_is_not(rig)
             await asyncio.sleep(0.05)
         await asyncio.wait_for(a.sync(), 1)
     assert up.bytes < 200 * 2000 / 4
-    await asyncio.sleep(1)
+    await asyncio.sleep(3)
     await a.write("lone", b"text")
     await asyncio.sleep(0.05)
     assert is_sent(a)
