@@ -138,6 +138,8 @@ class Report(Value, frozen=True):
     conflicts: Annotated[tuple[ConflictReport, ...], _FEW] = ()
     errors: Count = 0
     """Warnings and errors in Venus's log since the report before."""
+    uptime_ms: Annotated[int, Meta(ge=0, le=1 << 40)] = 0
+    """Since the run began. An age is off by the time in transit, and this keeps a run in order."""
 
     def __post_init__(self) -> None:
         if any(index >= len(self.links) for volume in self.volumes for index in volume.avsg):

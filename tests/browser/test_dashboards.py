@@ -79,7 +79,7 @@ def test_the_dashboards_plot_what_a_laptop_went_through(start_demo, page, log_in
         return eventually(condition, deadline_s - time.monotonic())
 
     soon(lambda: "disconnected" in band(page) and band(page)[-1] == "connected")
-    assert band(page)[:3] == ["connected", "weak", "disconnected"]
+    assert band(page)[:3] == ["connected", "weak", "disconnected"], demo.api("telemetry/bandwidth")
     soon(lambda: demo.api(f"telemetry/chunks?device={LAPTOP}")["count"] >= 4)
 
     open_board("Reintegration")

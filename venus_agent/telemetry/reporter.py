@@ -41,7 +41,7 @@ class Reporter:
         self._last: Report | None = None
         self._told: object = None
         self._told_s = -math.inf
-        self._looked_s = spool.now_s()
+        self._started_s = self._looked_s = spool.now_s()
         self._spent_s = [0.0] * len(Connectivity)
         self._observe()
         venus.volumes.opened.listen(self._observe)
@@ -87,6 +87,7 @@ class Reporter:
             tuple(chunks),
             self._conflicts.take(),
             self.errors,
+            round((self._told_s - self._started_s) * 1000),
         )
         self.errors = 0
         self._spool.add(msgpack.encode(self._last))

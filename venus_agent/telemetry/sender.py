@@ -25,6 +25,8 @@ _NEAR_RTT_S = 0.03
 _NEAR_BPS = 256_000
 _MODEM_BPS = 9600
 _PATIENCE_S = 5.0
+_CAUTION = 1.5
+"""A call's duration leaves out the receipts that follow it."""
 _BATCH_S = 8.0
 _DEMANDED_BYTES = 32 * 1024
 _PAUSE_AFTER_REFUSAL_S = 60.0
@@ -84,7 +86,7 @@ class Sender:
             async with asyncio.timeout(_PATIENCE_S + 2 * (transfer_s + rtt_s)):
                 await connection.call(SUBMIT_REPORTS, request, Priority.TELEMETRY)
             # Only traffic corrects an estimate, so a slow call may be the first sign of a modem.
-            seen_s = max(self._now_s() - start_s - rtt_s, 0)
+            seen_s = _CAUTION * max(self._now_s() - start_s - rtt_s, 0)
             self._next_s = max(
                 self._next_s, start_s + min(seen_s, cost_bytes * 8 / _MODEM_BPS) / SHARE
             )

@@ -77,7 +77,8 @@ def dash_resource(request: HttpRequest) -> HttpResponse:
 def dash_script(request: HttpRequest, package: str, file: str) -> HttpResponse:
     from dash.fingerprint import check_fingerprint
 
-    if check_fingerprint(file)[0] not in _application().registered_paths.get(package, ()):
+    name, _ = check_fingerprint(file)  # type: ignore[no-untyped-call]
+    if name not in _application().registered_paths.get(package, ()):
         raise Http404("Dash has no such script.")
     response = _forward(request, request.path)
     response["Cache-Control"] = "private, max-age=86400"

@@ -21,6 +21,8 @@ from webadmin.inventory.models import Device, Volume
 from webadmin.telemetry.models import Activity, Chunk, Clash, Latest, LinkSample, Receipt
 
 _MAX_RANGES = 64
+_MAX_DRIFT = timedelta(seconds=15)
+"""More than a report spends in transit."""
 _CHUNK_SUMS = frozenset(Activity.SUMS) & frozenset(ChunkReport.__struct_fields__)
 
 
@@ -54,7 +56,7 @@ class _Intake:
         self.latest |= Latest.objects.in_bulk(list(self.latest))
         runs = {report.run.hex() for report in reports}
         receipts = Receipt.objects.filter(device__in=devices, run__in=runs)
-        self._receipts = {(each.device_id, each.run): each.ranges for each in receipts}
+        self._receipts = {(each.device_id, each.run): each for each in receipts}
         self._volumes = set(Volume.objects.values_list("pk", flat=True))
         self._devices: dict[int, Device] = {}
         self._links: list[LinkSample] = []
@@ -62,8 +64,15 @@ class _Intake:
         self._chunks: list[Chunk] = []
 
     def add(self, device: Device, at: datetime, body: bytes, report: Report) -> None:
-        if not _admit(self._receipts.setdefault((device.pk, report.run.hex()), []), report.number):
+        run, uptime = report.run.hex(), timedelta(milliseconds=report.uptime_ms)
+        new = Receipt(device=device, run=run, started_at=at - uptime)
+        receipt = self._receipts.setdefault((device.pk, run), new)
+        receipt.at = self._now
+        if not _admit(receipt.ranges, report.number):
             return
+        if abs(new.started_at - receipt.started_at) > _MAX_DRIFT:
+            receipt.started_at = new.started_at
+        at = receipt.started_at + uptime
         self._links.append(link := _link(device, at, report))
         self._activities += (
             _activity(device, at, volume, report.chunks)
@@ -89,13 +98,10 @@ class _Intake:
         Activity.objects.bulk_create(self._activities)
         Chunk.objects.bulk_create(self._chunks)
         Receipt.objects.bulk_create(
-            (
-                Receipt(device_id=device, run=run, ranges=ranges, at=self._now)
-                for (device, run), ranges in self._receipts.items()
-            ),
+            self._receipts.values(),
             update_conflicts=True,
-            unique_fields=["device", "run"],
-            update_fields=["ranges", "at"],
+            unique_fields=["id"],
+            update_fields=["ranges", "started_at", "at"],
         )
         Latest.objects.bulk_create(
             self.latest.values(),
@@ -137,8 +143,7 @@ def _link(device: Device, at: datetime, report: Report) -> LinkSample:
     link = report.link or LinkReport("")
     return LinkSample(
         device=device,
-        # Ages are whole seconds, so this keeps reports of one second in their order.
-        at=at + timedelta(microseconds=report.number % 1000),
+        at=at,
         reported_state=report.state,
         server=link.server,
         bandwidth_bps=link.send_bps or link.receive_bps or None,

@@ -209,6 +209,8 @@ class Receipt(models.Model):
     device = models.ForeignKey(Device, models.CASCADE, related_name="+", db_index=False)
     run = models.CharField(max_length=12)
     ranges = models.JSONField(default=list)
+    started_at = models.DateTimeField()
+    """When the run began, by this clock."""
     at = models.DateTimeField()
 
     class Meta:

@@ -72,7 +72,7 @@ def _roll_up_batch(model: type[Sample]) -> int:
         rows.bulk_create(
             totals.values(),
             update_conflicts=True,
-            unique_fields=["id"],
+            unique_fields=["pk"],
             update_fields=[*model.SUMS, *model.LOWS, *model.HIGHS],
         )
     rows.filter(pk__in=[sample.pk for sample in new]).update(is_rolled_up=True)

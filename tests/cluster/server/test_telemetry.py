@@ -20,7 +20,7 @@ from tests.cluster.server.rig import refusal_of, simulated
 
 def report(number=0, volumes=(), later=()):
     fields = msgpack.decode(
-        msgpack.encode(Report(b"run-01", number, (0, 0, 0), (), (), CacheReport(0, 1), errors=1))
+        msgpack.encode(Report(b"run-01", number, (0, 0, 0), (), (), CacheReport(0, 1), uptime_ms=1))
     )
     fields[4] = volumes
     return msgpack.encode([*fields, *later])

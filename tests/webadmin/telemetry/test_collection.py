@@ -90,6 +90,14 @@ def test_late_reports_fill_in_the_past_and_leave_the_present_alone(device):
     assert LinkSample.objects.count() == 4
 
 
+def test_a_report_that_was_held_up_on_its_way_keeps_its_place(device):
+    root = volume()
+    for uptime_s, age_s in (0, 100), (50, 45), (52, 48):
+        store(device, report(root, uptime_ms=uptime_s * 1000), age_s=age_s)
+    first, *others = LinkSample.objects.order_by("pk").values_list("at", flat=True)
+    assert [(at - first).total_seconds() for at in others] == [50, 52]
+
+
 def test_a_conflicts_end_may_arrive_before_its_beginning(device):
     root = volume()
     news = root.pk, b"key-01", ConflictKind.CONTENT, 0

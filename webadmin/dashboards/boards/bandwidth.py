@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
+from typing import Any
 
 from django.db.models import F, Min, Sum
 
@@ -33,7 +34,7 @@ _NO_REPORTS = "No laptop has reported in this time. Each does so a few seconds a
 
 
 def read(scope: Scope) -> Content:
-    totals = list(
+    totals: list[Any] = list(
         scope.links()
         .values("device")
         .annotate(

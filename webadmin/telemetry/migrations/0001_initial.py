@@ -239,6 +239,7 @@ class Migration(migrations.Migration):
                 ),
                 ("run", models.CharField(max_length=12)),
                 ("ranges", models.JSONField(default=list)),
+                ("started_at", models.DateTimeField()),
                 ("at", models.DateTimeField()),
                 (
                     "device",
