@@ -276,3 +276,18 @@ async def test_a_directory_whose_changes_went_out_of_order_is_inspected(rig):
     await send_subtree(a.venus, b"second")
     await a.sync()
     assert a.root.tree.object(ROOT) == rig.servers[0].replica.state.object(ROOT)
+
+
+@pytest.mark.parametrize(("removed", "left"), ["fg", "gf"])
+@simulated
+async def test_an_unsent_edit_outlives_one_name_once_another_laptop_added_one(rig, removed, left):
+    a, b = await laptops(rig, 2)
+    await share({"f": b"base"}, a, b)
+    a.venus.servers.preferences.set_mode(Mode.METERED, None)
+    await a.write("f", b"edited")
+    await b.link("f", "g")
+    await asyncio.sleep(1)
+    await a.unlink(removed)
+    assert await a.tree() == {left: b"edited"}
+    await sync(a, b)
+    assert await b.tree() == {left: b"edited"}

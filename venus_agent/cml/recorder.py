@@ -195,9 +195,11 @@ class Recorder:
     def _see(self, obj: Object, place: Place) -> Seen:
         """Makes the cached row what the program saw, so that the record fits it."""
         if place not in obj.links:
-            # It was moved elsewhere while unsent changes held its row.
-            links = (place,) if len(obj.links) <= 1 else (*obj.links, place)
-            obj = replace(obj, links=links)
+            # It was moved or linked elsewhere while unsent changes held its row.
+            first = self._tree.entry(obj.links[0]) if obj.links else None
+            is_still_there = first and first.fid == obj.fid and obj.kind is not Kind.DIRECTORY
+            others = obj.links if len(obj.links) > 1 or is_still_there else ()
+            obj = replace(obj, links=(*others, place))
         if obj != self._tree.object(obj.fid):
             with self._tree.lineage.suspended():
                 self._tree.put_object(obj)

@@ -107,6 +107,8 @@ class Installer:
         if old is None or (old == new and not self._local.log.changes_entries_of(key)):
             return
         if not self._may_change(key):
+            if new and self._local.is_held(key):
+                self._follow_links(old, new)
             return
         if new is None:
             self._drop(old, news.alias)
@@ -122,6 +124,11 @@ class Installer:
         self._tree.put_object(new)
         if old.acl != new.acl:
             self._doubt_contents_of(new.fid)
+
+    def _follow_links(self, held: Object, new: Object) -> None:
+        """Or removing one name would seem to end the object, and cancel its unsent changes."""
+        if held.kind is not Kind.DIRECTORY and not self._is_moved_here(held.fid):
+            self._tree.put_object(replace(held, links=new.links))
 
     def _drop(self, old: Object, alias: Fid | None) -> None:
         if old.kind is Kind.DIRECTORY and old.fid in self._directories_with_work:
