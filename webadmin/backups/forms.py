@@ -124,5 +124,5 @@ class ImportForm(forms.Form):
     skip_bad = forms.BooleanField(
         label="Skip bad members",
         required=False,
-        help_text="Otherwise one absolute name, '..' or link out of the tar stops the import.",
+        help_text="Otherwise one of them, such as an absolute name or '..', stops the import.",
     )
