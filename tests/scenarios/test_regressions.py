@@ -291,3 +291,22 @@ async def test_an_unsent_edit_outlives_one_name_once_another_laptop_added_one(ri
     assert await a.tree() == {left: b"edited"}
     await sync(a, b)
     assert await b.tree() == {left: b"edited"}
+
+
+@simulated
+async def test_a_recovered_new_file_is_not_confused_with_the_one_that_a_server_has(rig):
+    (a,) = await laptops(rig, 1)
+    file = await a.open("f.tmp", os.O_RDWR | os.O_CREAT)
+    await file.write(b"half")
+    twin = Laptop(rig, "twin")
+    twin.identity, twin.disk = a.identity, a.disk.clone()
+    await file.write(b"whole")
+    await file.close()
+    await a.rename("f.tmp", "f")
+    await a.sync()
+    twin.start()
+    await twin.sync()
+    assert await twin.tree() == {"f": b"whole", "f.tmp": b"half"}
+    await twin.write("f.tmp", b"saved again")
+    await come_to_rest(rig, a, twin)
+    assert await a.tree() == {"f": b"whole", "f.tmp": b"saved again"}

@@ -147,6 +147,14 @@ class Nodes:
         node.life, node.private = Life.UNBORN, obj
         self._unborn.setdefault((node.volume.id, node.place.directory), {})[node.place.name] = node
 
+    def reconceive(self, node: Node) -> None:
+        """Gives an unborn file a new fid. The kernel must not have seen it yet."""
+        volume = node.volume
+        fid = volume.recorder.writer.fid()
+        self._current[volume.id, fid] = self._current.pop((volume.id, node.fid))
+        node.fid, node.inode = fid, inode_of(volume.id, fid)
+        node.private = replace(node.object(), fid=fid)
+
     def link(self, node: Node) -> None:
         """The cached tree now has a row for what the node shows."""
         self._leave_unborn(node)

@@ -18,7 +18,13 @@ def recover_drafts(
         # A draft that no name leads to could never be saved again, so it goes as it is.
         node.file.is_interrupted = not draft.was_closed and node.life in (Life.LINKED, Life.UNBORN)
         nodes.open[node.id] = node
+        if node.life is Life.UNBORN and node.volume.tree.object(node.fid):
+            nodes.reconceive(node)
         publisher.closed(node)
+        if node.life is Life.UNBORN:
+            # It may be on a server already, sent by a clone or before a power cut. News of that
+            # object must not be taken for news of this node.
+            nodes.reconceive(node)
 
 
 def _node_of(draft: Draft, volume: Volume, nodes: Nodes) -> Node:
