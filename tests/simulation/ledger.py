@@ -33,6 +33,13 @@ class Version:
     def is_anonymous(self):
         return self.data in (b"", COMMON)
 
+    def line(self):
+        """Itself, and all that was made of it."""
+        line = [self]
+        for each in line:
+            line += [successor for successor in each.successors if successor not in line]
+        return line
+
     def __repr__(self):
         return f"<{label(self.data)}>"
 
@@ -89,9 +96,4 @@ class Ledger:
 
 
 def _lives_on(version, present):
-    line = [version]
-    for each in line:
-        if each in present or each.is_dropped:
-            return True
-        line += [successor for successor in each.successors if successor not in line]
-    return False
+    return any(each in present or each.is_dropped for each in version.line())

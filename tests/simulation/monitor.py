@@ -25,7 +25,9 @@ class Monitor(logging.Handler):
     def emit(self, record):
         if record.levelno >= logging.ERROR:
             self._complaints.append(f"logged error: {self.format(record)}")
-        elif record.name == "venus_agent.remote.offers" and not self._sim.has_lost_a_disk:
+        elif record.name == "venus_agent.remote.offers" and not (
+            self._sim.has_lost_a_disk or self._sim.has_dropped_newest_replica
+        ):
             self._complaints.append(f"forgetful servers: {record.getMessage()}")
 
     def after_fault(self):

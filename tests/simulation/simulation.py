@@ -53,6 +53,8 @@ class Simulation(Rig):
         self.last_full_backup = None
         self.may_conflict = not plan.has_lone_writer
         self.has_lost_a_disk = False
+        self.has_dropped_newest_replica = False
+        """A VSG was left with only outdated copies, which the control plane would refuse."""
         self.is_redundant = False
         """Since a disk was lost or a VSG changed, all replicas and atlases have been in step."""
         self._has_filled_a_laptop = False
@@ -101,6 +103,13 @@ class Simulation(Rig):
                         control.connection.close()
 
     async def move(self, volume_id, vsg):
+        staying, leaving = [], []
+        for server in self.servers:
+            if (replica := self.replica_on(server.name, volume_id)) and replica.is_whole:
+                (staying if server.name in vsg else leaving).append(replica.header.digest)
+        settings = next(v for v in self.configuration.volumes if v.location.id == volume_id)
+        may_serve = staying or set(vsg) & set(settings.founders)  # a blank founder starts empty
+        self.has_dropped_newest_replica |= bool(may_serve and set(leaving) - set(staying))
         volumes = (
             replace(each, location=replace(each.location, vsg=vsg))
             if each.location.id == volume_id

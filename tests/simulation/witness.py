@@ -162,8 +162,8 @@ class Witness:
     def link(self, node, parent, name):
         shown = self._shown(node)
         entry = self._call(self._fs.link, node, parent, name)
-        if shown:
-            shown.may_return = True
+        for version in shown.line() if shown else ():
+            version.may_return = True  # an edit made meanwhile elsewhere gets the name too
         return self._count(entry)
 
     def unlink(self, parent, name):
@@ -201,10 +201,10 @@ class Witness:
     def _change(self, node, data):
         opening = self._openings[node]
         version = self._ledger.written(data)
-        version.may_return |= opening.version.may_return
+        names = self._fs.getattr(node).nlink
+        version.may_return |= opening.version.may_return or names > 1
         opening.version.successors.append(version)
-        is_linked = self._fs.getattr(node).nlink > 0
-        opening.has_name = is_linked or (opening.has_name and bool(opening.earlier))
+        opening.has_name = names > 0 or (opening.has_name and bool(opening.earlier))
         opening.earlier.append(opening.version)
         opening.version = version
 
