@@ -28,6 +28,8 @@ class Version:
     moved_by: set[str] = field(default_factory=set)
     may_return: bool = False
     """It had two names, or a repair kept it, so that one removal need not be its end."""
+    file: bytes | None = None
+    """The fid through which it was written."""
 
     @property
     def is_anonymous(self):
@@ -51,6 +53,8 @@ def label(data):
 class Ledger:
     def __init__(self):
         self._versions = {}
+        self.linked_files = set()
+        """They were given a second name, perhaps unknown to a laptop that edited them."""
 
     def written(self, data):
         if data in (b"", COMMON):
@@ -91,7 +95,7 @@ class Ledger:
         for version in map(self.named, contents):
             # Whoever moves a file wants it, and wins against a remover elsewhere.
             enders = [name for name in sorted(version.ended_by) if version.moved_by <= {name}]
-            if enders and not version.may_return:
+            if enders and not version.may_return and version.file not in self.linked_files:
                 raise Violation(f"returned: {version}, which {enders[0]} removed or replaced")
 
 

@@ -1,6 +1,7 @@
 """The promises that hold at every moment, checked between the steps of a simulation."""
 
 import asyncio
+import errno
 import logging
 
 from rpc2.emulation import LinkState, Mode
@@ -23,7 +24,7 @@ class Monitor(logging.Handler):
         self._acknowledged = {}
 
     def emit(self, record):
-        if record.levelno >= logging.ERROR:
+        if record.levelno >= logging.ERROR and not _is_of_no_room_for_a_replica(record):
             self._complaints.append(f"logged error: {self.format(record)}")
         elif record.name == "venus_agent.remote.offers" and not (
             self._sim.has_lost_a_disk or self._sim.has_dropped_newest_replica
@@ -92,3 +93,9 @@ class Monitor(logging.Handler):
         topology = self._sim.topology
         is_up = topology.route(a, b) is topology.route(b, a) is Mode.UP
         return is_up and topology.link(a) == topology.link(b) == LinkState()
+
+
+def _is_of_no_room_for_a_replica(record):
+    """An administrator must hear of that, and the server tries again."""
+    causes = (getattr(arg, "errno", None) for arg in record.args)
+    return record.name == "vice" and record.funcName == "_start" and errno.ENOSPC in causes

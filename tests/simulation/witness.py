@@ -162,8 +162,9 @@ class Witness:
     def link(self, node, parent, name):
         shown = self._shown(node)
         entry = self._call(self._fs.link, node, parent, name)
-        for version in shown.line() if shown else ():
-            version.may_return = True  # an edit made meanwhile elsewhere gets the name too
+        self._ledger.linked_files.add(self._fs.node(node).fid)
+        if shown:
+            shown.may_return = True
         return self._count(entry)
 
     def unlink(self, parent, name):
@@ -201,10 +202,11 @@ class Witness:
     def _change(self, node, data):
         opening = self._openings[node]
         version = self._ledger.written(data)
-        names = self._fs.getattr(node).nlink
-        version.may_return |= opening.version.may_return or names > 1
+        version.may_return |= opening.version.may_return
+        version.file = self._fs.node(node).fid
         opening.version.successors.append(version)
-        opening.has_name = names > 0 or (opening.has_name and bool(opening.earlier))
+        is_linked = self._fs.getattr(node).nlink > 0
+        opening.has_name = is_linked or (opening.has_name and bool(opening.earlier))
         opening.earlier.append(opening.version)
         opening.version = version
 
