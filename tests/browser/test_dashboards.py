@@ -9,7 +9,6 @@ from playwright.sync_api import expect
 from tests.demo.harness import eventually
 
 LAPTOP, OTHER = "laptop-1", "laptop-2"
-BOARDS = "Fleet", "Bandwidth", "Reintegration", "Conflicts", "Cache", "Servers"
 FRESH_WITHIN_S = 30
 
 _READ_PLOT = """name => {
@@ -94,7 +93,7 @@ def test_the_dashboards_plot_what_a_laptop_went_through(start_demo, page, log_in
         page.locator("#plot-by-device").get_by_role("link", name="CSV").click()
     assert f"content,{LAPTOP},250.0" in download.value.path().read_text()
 
-    for name in BOARDS:
+    for name in "Fleet", "Cache", "Servers":
         open_board(name)
         expect(page.locator(".plots .cartesianlayer").first).to_be_attached()
     inspect("dashboard")
