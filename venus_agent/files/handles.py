@@ -122,9 +122,12 @@ class Handles:
         return data
 
     def write(self, handle: int, offset: int, data: bytes | memoryview) -> None:
-        node = self._handles[handle].node
+        node, file = self._handles[handle][:2]
         if offset + len(data) > MAX_FILE_BYTES:
             raise error(errno.EFBIG)
+        # Only growth is refused, so that a file which was truncated for saving can be filled again.
+        if offset + len(data) > file.base.content.size and node.volume.reintegrator.is_over_quota:
+            raise error(errno.EDQUOT)
         if data:
             self._draft(node, len(data)).write(offset, data, self._now_ns())
 

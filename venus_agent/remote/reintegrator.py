@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cluster.protocol import refusals
 from cluster.protocol.reintegration import REINTEGRATE, Refusal, Reintegrate, Reintegrated
-from cluster.volume.records import TreeRecord
+from cluster.volume.records import Remove, TreeRecord
 from rpc2 import Priority, Refused
 from venus_agent.cml.log import Pending, Stage
 from venus_agent.cml.order import sendable, with_prerequisites
@@ -68,10 +68,18 @@ class Reintegrator:
         self._uploading: asyncio.Timeout | None = None
         self._retry_at_s: float | None = None
         self._thorough = False
+        self._over_quota: list[Pending] = []
         self._gatherer = Gatherer(local.log, policy, settings.batch_records)
         self._log.grew.listen(self.worker.wake)
         attachment.changed.listen(self.retry)
         attachment.changed.listen(self._refit)
+
+    @property
+    def is_over_quota(self) -> bool:
+        """Whether the server in use has refused, for the quota, something that is still unsent."""
+        while self._over_quota and not self._is_refused(self._over_quota[-1]):
+            self._over_quota.pop()
+        return bool(self._over_quota and self._attachment.session)
 
     def retry(self) -> None:
         """Offers refused records again."""
@@ -120,6 +128,9 @@ class Reintegrator:
             size_bytes = sum(pending.size_bytes for pending in self._batch)
             if size_bytes > 4 * self._policy.batch_bytes():
                 self.reconsider()
+
+    def _is_refused(self, pending: Pending) -> bool:
+        return pending.refusal is not None and self._log.holds(pending)
 
     def _has_work(self, through: int) -> bool:
         session = self._attachment.session
@@ -192,6 +203,7 @@ class Reintegrator:
     def _lift_refusals(self) -> None:
         if self._retry_at_s is not None and self._retry_at_s <= asyncio.get_running_loop().time():
             self._retry_at_s = None
+            self._over_quota.clear()
             for pending in self._log.unacknowledged():
                 pending.refusal = None
 
@@ -287,6 +299,8 @@ class Reintegrator:
             self._refuse(batch[reply.admitted :][:1], reply.refusal)
         else:
             self._thorough = False
+        if any(pending.kind is Remove for pending in admitted) and self.is_over_quota:
+            self.retry()
         self._log.advanced.fire()
 
     def _doubt_overtaken(self, admitted: list[Pending]) -> None:
@@ -305,6 +319,8 @@ class Reintegrator:
         log.info("the server refused a change: %s", refusal.message)
         for pending in pendings:
             pending.refusal = refusal
+            if refusal.code == refusals.QUOTA:
+                self._over_quota.append(pending)
         if self._retry_at_s is None:
             self._retry_at_s = asyncio.get_running_loop().time() + self._settings.retry_s
         self._log.advanced.fire()

@@ -15,6 +15,7 @@ from tests.venus_agent.hoard.scene import (
     set_quota,
     walk,
 )
+from venus_agent.status import status
 
 
 async def fill(laptop, size=60 * KIB, at_most=200):
@@ -173,16 +174,54 @@ async def test_a_full_disk_refuses_writes_allows_removals_and_survives_a_restart
 @simulated
 async def test_a_backlog_over_quota_is_bounded_and_drains_when_there_is_room(rig):
     a, _ = await pair(rig, 2 * MIB, launch={"quota_bytes": 500 * KIB})
+    await a.listdir()
+    a.set_link("down")
     files, code = await fill(a)
     assert code == errno.ENOSPC
-    assert a.venus.cache.room.used_bytes <= 2 * MIB
+    a.set_link("up")
     assert await a.venus.sync() != []
+    assert a.venus.cache.room.used_bytes <= 2 * MIB
     await a.unlink("w0")
     del files["w0"]
     await set_quota(rig, 100 * MIB)
     await until(lambda: not a.root.local.log.unacknowledged_count)
     assert on_server(rig, files)
     await a.write("more", b"room again")
+
+
+@simulated
+async def test_once_a_quota_is_reached_files_cannot_grow_until_something_is_removed(rig):
+    a, _ = await pair(rig, 20 * MIB, launch={"quota_bytes": 500 * KIB})
+    await a.write("old", noise(1, 300 * KIB))
+    await a.write("crossing", noise(2, 300 * KIB))
+    await until(lambda: a.root.reintegrator.is_over_quota)
+    assert await errno_of(a.write("more", b"growth")) == errno.EDQUOT
+    await a.write("old", noise(3, 290 * KIB))
+    await a.unlink("old")
+    await asyncio.sleep(2)
+    await a.write("more", b"room again")
+    await a.sync()
+    assert on_server(rig, {"crossing": noise(2, 300 * KIB), "more": b"room again"})
+
+
+@simulated
+async def test_a_full_server_disk_leaves_a_visible_backlog_that_drains_with_room(rig):
+    a, _ = await pair(rig, 2 * MIB)
+    await a.write("old", b"to be removed")
+    await a.sync()
+    disk = rig.servers[0].disk
+    disk.open("another program", create=True).truncate(8 * MIB)
+    disk.capacity_bytes = disk.used_bytes() * 10 // 9  # only the reserve is left
+    files, code = await fill(a)
+    assert code == errno.ENOSPC
+    await a.unlink("old")
+    await a.restart()
+    assert await a.venus.sync() != []
+    assert any("room" in notice for notice in status(a.venus, b"").notices)
+    assert "old" not in rig.servers[0].files()
+    disk.capacity_bytes = None
+    await until(lambda: not a.root.local.log.unacknowledged_count)
+    assert on_server(rig, files)
 
 
 @simulated
