@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint soak
+.PHONY: install demo test lint soak bench
 
 install: .venv/installed
 
@@ -24,3 +24,6 @@ lint: install
 
 soak: install
 	$(BIN)/pytest -m soak --timeout 0
+
+bench: install
+	$(BIN)/python -m benchmarks
