@@ -165,6 +165,8 @@ class Trace(Value, frozen=True):
     moved_in: StoreId = NO_VERSION
     detours: tuple[Detour, ...] = ()
     """The last of each device."""
+    edited_there: StoreId = NO_VERSION
+    """The last edit by another device that knew the name to which it was moved."""
 
 
 class Past(Value, frozen=True):

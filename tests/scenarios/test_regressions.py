@@ -310,3 +310,17 @@ async def test_a_recovered_new_file_is_not_confused_with_the_one_that_a_server_h
     await twin.write("f.tmp", b"saved again")
     await come_to_rest(rig, a, twin)
     assert await a.tree() == {"f": b"whole", "f.tmp": b"saved again"}
+
+
+@simulated
+async def test_an_edit_of_a_file_under_its_new_name_stays_there_when_the_old_is_reused(rig):
+    a, b = await laptops(rig, 2)
+    await share({"log": b"old"}, a, b)
+    await a.rename("log", "kept")
+    await sync(a, b)
+    a.set_link("down")
+    await a.write("log", b"new")
+    await b.write("kept", b"annotated")
+    await b.sync()
+    await come_to_rest(rig, a, b)
+    assert (await a.tree(), a.conflicts) == ({"log": b"new", "kept": b"annotated"}, [])

@@ -22,6 +22,8 @@ def store(edit: Edit, record: Store) -> None:
         place = (base or found).place
         edit.demand(place.directory, acl.WRITE)
         if base and not _has_unseen_journal(edit, place, record.beside):
+            if place == seen.place:
+                _note_if_moved(edit, base.object)
             overwrite(edit, base.object, place, record.content, record.mtime_ns)
         else:
             _store_rival(edit, record, base or found)
@@ -113,6 +115,12 @@ def set_acl(edit: Edit, record: SetAcl) -> None:
             edit.surprise()
             lines = obj.acl
         edit.update(obj, acl=lines)
+
+
+def _note_if_moved(edit: Edit, obj: Object) -> None:
+    trace = edit.tree.trace(obj.fid)
+    if trace and trace.moved_from and trace.moved_by != edit.author.device:
+        edit.note(obj.fid, edited_there=edit.id)
 
 
 def _base_of(edit: Edit, found: Found, seen: Seen) -> Found | None:

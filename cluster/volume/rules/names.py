@@ -143,7 +143,14 @@ def exchange(edit: Edit, record: Exchange) -> None:
 
 def _move(edit: Edit, left: Found, to: Place, replaces: Seen | None) -> None:
     obj, source = left
-    edit.note(obj.fid, moved_from=source, moved_by=edit.author.device, moved_in=edit.id, heir=None)
+    edit.note(
+        obj.fid,
+        moved_from=source,
+        moved_by=edit.author.device,
+        moved_in=edit.id,
+        heir=None,
+        edited_there=NO_VERSION,
+    )
     arrive(edit, obj, to, replaces)
 
 

@@ -104,7 +104,9 @@ def _follow(edit: Edit, obj: Object, found: Found, seen: Seen, trace: Trace) -> 
 def _succeed_backup(edit: Edit, obj: Object, backup: Found, seen: Seen, trace: Trace) -> None:
     """The writer moved the old file aside. What others did to it belongs under its old name."""
     old, place = backup.object, seen.place
-    if not is_unchanged(old, seen) and old.author.device != edit.author.device:
+    is_meant_for_backup = old.content_version == trace.edited_there
+    is_by_other = old.author.device != edit.author.device
+    if is_by_other and not is_unchanged(old, seen) and not is_meant_for_backup:
         _take_back(edit, backup, seen)
         enter(edit, obj, place, seen.content)
         return
