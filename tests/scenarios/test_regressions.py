@@ -324,3 +324,19 @@ async def test_an_edit_of_a_file_under_its_new_name_stays_there_when_the_old_is_
     await b.sync()
     await come_to_rest(rig, a, b)
     assert (await a.tree(), a.conflicts) == ({"log": b"new", "kept": b"annotated"}, [])
+
+
+@simulated
+async def test_an_atlas_that_meets_a_full_disk_is_used_and_saved_later(rig, expect_warning):
+    expect_warning("^WARNING.*Errno 28", required=False)
+    (a,) = await laptops(rig, 1)
+    await asyncio.sleep(5)
+    _fill_disk(a)
+    await rig.configure()
+    await asyncio.sleep(1)
+    assert a.venus.servers.atlas.number == rig.configuration.number
+    a.disk.capacity_bytes = None
+    await asyncio.sleep(60)
+    a.set_link("down")
+    await a.restart()
+    assert a.venus.servers.atlas.number == rig.configuration.number

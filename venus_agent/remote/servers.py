@@ -73,6 +73,7 @@ class Servers:
         self._service = Service()
         self._service.add(BREAK, self._on_break)
         self._adopt(database.fact("atlas", Atlas, Atlas(0, 0, (), (), ())))
+        self._saved_atlas = self.atlas
         self.disconnected_by_choice = database.fact("disconnected", bool, False)
 
     @property
@@ -123,7 +124,14 @@ class Servers:
         self.roster.review()
         with suppress(OSError):  # a full disk
             self.gauge.remember()
+        self._save_atlas()
         return _REVIEW_S
+
+    def _save_atlas(self) -> None:
+        if self.atlas is not self._saved_atlas:
+            with suppress(OSError):  # a full disk; the next review tries again
+                self._db.set_fact("atlas", self.atlas)
+                self._saved_atlas = self.atlas
 
     def _needed(self) -> list[str]:
         root = self.atlas.root_volume
@@ -170,7 +178,7 @@ class Servers:
         if reply.atlas and reply.atlas.number > self.atlas.number:
             self._adopt(reply.atlas)
             self.atlas_changed.fire()
-            self._db.set_fact("atlas", reply.atlas)
+            self._save_atlas()
         for (id, _), standing in zip(stamps, reply.standings, strict=False):
             self.followers[id].validated(name, standing is Standing.CURRENT)
 
