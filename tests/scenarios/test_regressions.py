@@ -340,3 +340,14 @@ async def test_an_atlas_that_meets_a_full_disk_is_used_and_saved_later(rig, expe
     a.set_link("down")
     await a.restart()
     assert a.venus.servers.atlas.number == rig.configuration.number
+
+
+@simulated
+async def test_removing_a_file_that_is_being_made_uncovers_another_laptops(rig):
+    a, b = await laptops(rig, 2)
+    held = await a.open("f", os.O_RDWR | os.O_CREAT)
+    await b.write("f", b"theirs")
+    await sync(b, a)
+    await a.unlink("f")
+    await held.close()
+    assert await a.tree() == {"f": b"theirs"}

@@ -250,7 +250,9 @@ class Kernel:
     async def _remove(self, path, operation):
         parent, name = await self._parent(path)
         await self._change([parent, await self._node(path)], operation, parent, name)
-        self.names[parent, name] = None
+        # An invalidation waits for the directory's lock, and so takes effect after the call.
+        if (parent, name) in self.names:
+            self.names[parent, name] = None
         await self.confirm(parent)
 
     async def _change(self, nodes, operation, *args):
