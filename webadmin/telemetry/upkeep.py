@@ -50,7 +50,7 @@ def prune() -> None:
 @transaction.atomic
 def _roll_up_batch(model: type[Sample]) -> int:
     Lock.hold("roll-up")
-    rows = model._default_manager
+    rows: Any = model._default_manager  # the type checker sees only the abstract model's fields
     new = list(rows.filter(is_rolled_up=False).order_by("pk")[:_BATCH_ROWS])
     for span_s in KEPT_FOR.keys() - {RAW} if new else ():
         places = [
@@ -72,7 +72,7 @@ def _roll_up_batch(model: type[Sample]) -> int:
         rows.bulk_create(
             totals.values(),
             update_conflicts=True,
-            unique_fields=["pk"],
+            unique_fields=["id"],
             update_fields=[*model.SUMS, *model.LOWS, *model.HIGHS],
         )
     rows.filter(pk__in=[sample.pk for sample in new]).update(is_rolled_up=True)
