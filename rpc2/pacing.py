@@ -25,7 +25,7 @@ _SMALL_BYTES = 200  # so little takes next to no time on any link
 _UNUSED_WINDOW_S = 0.25
 _FOREIGN_QUEUE_S = 0.4
 _LAN_RTT_S = 0.01
-_SLOW_BPS = 2e6
+_SLOW_BPS = 1.5e6  # above this nothing is held back, so the next transfer corrects a rate
 _FIRST_TRUST_S = 5.0  # for so long a slow rate stands against small writes that belie it
 _TRUST_GROWTH = 4
 _MAX_WRITES = 4096  # remembered for timing, should the peer not acknowledge them
@@ -163,7 +163,7 @@ class Pacer:
         """Small calls cannot measure a better link, but they can show that a rate is wrong."""
         estimates = self._estimates
         known_bps = estimates.send_bps or estimates.receive_bps
-        if known_bps is None or estimates.rtt_s is None:
+        if known_bps is None or known_bps >= _SLOW_BPS or estimates.rtt_s is None:
             return
         is_too_fast = 8 * write.own_wire_bytes / rtt_s > 2 * known_bps
         was_far = len(self._path_rtts_s) > 1 and min(self._path_rtts_s) > 3 * _LAN_RTT_S
@@ -174,7 +174,7 @@ class Pacer:
         else:
             # A token bucket also lets small writes pass at once. It is found slow again each time.
             is_old = now_s - self._busy_s > self._trust_s
-            is_wrong = is_too_fast and is_old and known_bps < _SLOW_BPS
+            is_wrong = is_too_fast and is_old
             self._trust_s *= _TRUST_GROWTH if is_wrong else 1
         if is_wrong:
             self._meter.forget()
