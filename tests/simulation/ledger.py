@@ -55,6 +55,8 @@ class Ledger:
         self._versions = {}
         self.linked_files = set()
         """They were given a second name, perhaps unknown to a laptop that edited them."""
+        self.saves = []
+        """Pairs of fids: the second took the name of the first, and a late link goes to it."""
 
     def written(self, data):
         if data in (b"", COMMON):
@@ -92,10 +94,13 @@ class Ledger:
 
     def check_nothing_returned(self, contents):
         """`contents` are those of the files of which no conflict tells."""
+        linked = set(self.linked_files)
+        while heirs := {new for old, new in self.saves if old in linked} - linked:
+            linked |= heirs
         for version in map(self.named, contents):
             # Whoever moves a file wants it, and wins against a remover elsewhere.
             enders = [name for name in sorted(version.ended_by) if version.moved_by <= {name}]
-            if enders and not version.may_return and version.file not in self.linked_files:
+            if enders and not version.may_return and version.file not in linked:
                 raise Violation(f"returned: {version}, which {enders[0]} removed or replaced")
 
 

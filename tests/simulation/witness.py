@@ -73,6 +73,7 @@ class Witness:
         self._handles = {}
         self._lookups = Counter()
         self._waits = Counter()
+        self._vacated = {}
 
     def __getattr__(self, name):
         return getattr(self._fs, name)
@@ -99,8 +100,9 @@ class Witness:
     def make(self, *args):
         return self._count(self._call(self._fs.make, *args))
 
-    def create(self, *args):
-        entry, opened = self._call(self._fs.create, *args)
+    def create(self, parent, name, *args):
+        entry, opened = self._call(self._fs.create, parent, name, *args)
+        self._occupy(parent, name, entry.node)
         self._attach(entry.node, opened.handle, Version(b""), writes=True)
         return self._count(entry), opened
 
@@ -170,6 +172,7 @@ class Witness:
     def unlink(self, parent, name):
         removed = self._at(parent, name)
         self._call(self._fs.unlink, parent, name)
+        self._vacate(parent, name, removed[0])
         self._drop(*removed)
 
     def rename(self, parent, name, new_parent, new_name, flags):
@@ -179,7 +182,18 @@ class Witness:
             if version:
                 version.moved_by.add(self._promises.name)
         if flags != RENAME_EXCHANGE and source[0] != target[0]:
+            self._vacate(parent, name, source[0])
+            self._vacate(new_parent, new_name, target[0])
+            self._occupy(new_parent, new_name, source[0])
             self._drop(*target)
+
+    def _vacate(self, parent, name, node):
+        if node:
+            self._vacated[self._fs.node(parent).fid, name] = self._fs.node(node).fid
+
+    def _occupy(self, parent, name, node):
+        if node and (old := self._vacated.pop((self._fs.node(parent).fid, name), None)):
+            self._ledger.saves.append((old, self._fs.node(node).fid))
 
     def _call(self, operation, *args):
         try:
