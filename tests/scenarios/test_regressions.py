@@ -7,6 +7,7 @@ import random
 import pytest
 
 from cluster.volume.ids import ROOT
+from cluster.volume.objects import Place
 from tests.cluster.server.rig import simulated
 from tests.scenarios.acts import batches_sent, come_to_rest, meet_offline, renamed_over, share
 from tests.simulation.laptop import Laptop, laptops, sync
@@ -351,3 +352,18 @@ async def test_removing_a_file_that_is_being_made_uncovers_another_laptops(rig):
     await a.unlink("f")
     await held.close()
     assert await a.tree() == {"f": b"theirs"}
+
+
+@simulated
+async def test_a_save_changes_only_the_row_that_its_record_holds(rig):
+    (a,) = await laptops(rig, 1)
+    await share({"f": b"same", "twin": b"same"}, a)
+    a.set_link("down")
+    held = await a.open("f", os.O_RDWR)
+    tree, place = a.root.tree, Place(ROOT, b"f")
+    twin = tree.entry(Place(ROOT, b"twin"))
+    with tree.announcing():  # as when a server has moved this laptop's version to a rival's fid
+        tree.put_entry(place, twin)
+    await held.write(b"mine")
+    await held.close()
+    assert await a.tree() == {"f": b"mine", "twin": b"same"}

@@ -111,7 +111,7 @@ class Recorder:
             if current is None and not self._tree.listed(place.directory):
                 self.submit_unseen(record, position)
                 return
-            if current is None or current.content != base.content:
+            if current is None or current.content != base.content or self._has_twin(base, place):
                 self._reinstate(base, current, place)
             self._submit(Proposal(record, position=position))
             self.vacancies.edited(Seen(place, base.fid, content, store_id, base.mode))
@@ -209,10 +209,15 @@ class Recorder:
     def _reinstate(self, base: Object, current: Object | None, place: Place) -> None:
         """A laptop goes on showing the version that it wrote. A server will find the conflict."""
         with self._tree.announcing():
-            if current is None:
+            if current is None or self._has_twin(base, place):
                 self._tree.put_entry(place, Entry(base.fid, NO_VERSION))
                 self._doubts.add(keys.entry_key(place))
         restored = replace(current or replace(base, links=(place,)), content=base.content)
         with self._tree.lineage.suspended():
             self._tree.put_object(restored)
         self._doubts.add(keys.object_key(base.fid))
+
+    def _has_twin(self, base: Object, place: Place) -> bool:
+        """Whether the name shows those bytes in another file, which the rules would then edit."""
+        shown = self._tree.at(place)
+        return shown is not None and shown.fid != base.fid and shown.content == base.content
