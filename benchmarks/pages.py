@@ -45,18 +45,21 @@ INSERT INTO telemetry_serversample (span_s, at, is_rolled_up, server_id, disk_us
 SELECT %(span_s)s, at, true, s.id, 40, 900, 2000, 3 * random(), 500, 40, random(), 100, random()
 FROM {times}, inventory_server s
 """
-_TIMES = """generate_series(date_bin(%(step)s, now() - %(kept)s, 'epoch'), now(), %(step)s) AS at"""
-_EVENTS = """
+_TIMES = """
+generate_series(date_bin(%(step)s, %(now)s - %(kept)s, 'epoch'), %(now)s, %(step)s) AS at
+"""
+_CHUNKS = """
 INSERT INTO telemetry_chunk (device_id, volume_id, at, batches, records, logged_bytes,
     content_bytes, wire_bytes, duration_s, bandwidth_bps, outcome)
-SELECT d.id, 1 + d.id % {volumes}, at + random() * '15 min'::interval, 1, 5, 2e5, 1e5,
+SELECT d.id, 1 + d.id %% {volumes}, at + random() * '15 min'::interval, 1, 5, 2e5, 1e5,
     1e5 * random(), random(), 10 ^ (4 + 4 * random()), 'admitted'
-FROM generate_series(now() - '8 days'::interval, now(), '15 min') AS at, inventory_device d;
+FROM generate_series(%(now)s - '8 days'::interval, %(now)s, '15 min') AS at, inventory_device d
+"""
+_CLASHES = """
 INSERT INTO telemetry_clash (device_id, volume_id, key, kind, opened_at, settled_at, settlement)
-SELECT d.id, 1 + d.id % {volumes}, n, 'content', now() - make_interval(days => 3 * n),
-    now() - make_interval(days => 3 * n) + random() * '1 hour'::interval, 'by hand'
-FROM generate_series(0, 9) AS n, inventory_device d;
-ANALYZE;
+SELECT d.id, 1 + d.id %% {volumes}, n, 'content', %(now)s - make_interval(days => 3 * n),
+    %(now)s - make_interval(days => 3 * n) + random() * '1 hour'::interval, 'by hand'
+FROM generate_series(0, 9) AS n, inventory_device d
 """
 
 
@@ -70,7 +73,11 @@ def _measure(database_url: str, state: str) -> list[Row]:
     os.environ.update(DATABASE_URL=database_url, CODETTA_STATE=state, BROKER_URL="memory://")
     os.environ["DJANGO_SETTINGS_MODULE"] = "webadmin.settings"
     import django
+    from django.utils import timezone
 
+    # The clock stands still, or the shortest ranges would have emptied before they are timed.
+    moment = timezone.now()
+    timezone.now = lambda: moment
     django.setup()
     from django.core.management import call_command
 
@@ -169,9 +176,11 @@ def _populate() -> Any:
                     min(kept, timedelta(days=DAYS)),
                     timedelta(seconds=span_s or raw_step_s),
                 )
-                values = {"span_s": span_s, "kept": kept, "step": step}
+                values = {"span_s": span_s, "kept": kept, "step": step, "now": now}
                 cursor.execute(sql.format(times=_TIMES, volumes=VOLUMES), values)
-        cursor.execute(_EVENTS.format(volumes=VOLUMES))
+        for sql in _CHUNKS, _CLASHES:
+            cursor.execute(sql.format(volumes=VOLUMES), {"now": now})
+        cursor.execute("ANALYZE")
     viewer = User.objects.create_user("admin", role="administrator")
     token = issue_api_token(viewer, "benchmark")[1]
     client = Client(headers={"Authorization": f"Bearer {token}", "Host": "127.0.0.1"})
