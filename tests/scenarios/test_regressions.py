@@ -12,6 +12,7 @@ from tests.cluster.server.rig import simulated
 from tests.scenarios.acts import batches_sent, come_to_rest, meet_offline, renamed_over, share
 from tests.simulation.laptop import Laptop, laptops, sync
 from venus_agent.cml.log import Stage
+from venus_agent.hoard.entries import MAX_PRIORITY
 from venus_agent.remote.preferences import Mode
 from venus_agent.sending import send_subtree
 
@@ -367,3 +368,24 @@ async def test_a_save_changes_only_the_row_that_its_record_holds(rig):
     await held.write(b"mine")
     await held.close()
     assert await a.tree() == {"f": b"mine", "twin": b"same"}
+
+
+@simulated
+async def test_a_lost_directory_that_another_laptop_brings_back_keeps_no_lost_name(
+    rig, expect_warning
+):
+    expect_warning("the servers have lost changes")
+    a, b = await laptops(rig, 2)
+    backup = rig.servers[0].disk.clone()
+    await share({"d": None, "d/f": b"only on the server"}, b)
+    await b.venus.cache.checkpoint()
+    await b.venus.cache.room.evict_below(MAX_PRIORITY + 1)
+    await a.sync()
+    assert await a.listdir("d") == ["f"]
+    await rig.servers[0].restart_on(backup)
+    await a.venus.servers.probe()
+    await a.root.coherence.refresh()
+    a.set_link("down")
+    await b.sync()
+    await come_to_rest(rig, a, b)
+    assert await a.tree() == await b.tree() == {"d": None}

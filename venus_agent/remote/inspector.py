@@ -11,6 +11,7 @@ from cluster.protocol.caching import (
     LIST_CONFLICTS,
     MAX_PAGE_ROWS,
     Inspect,
+    Inspected,
     ListConflicts,
     ListDirectory,
     NameProbe,
@@ -109,11 +110,20 @@ class Inspector:
             Installer(self._local, answered).news(news, reply.names)
             self._local.stamps.glimpsed(reply.position)
             self._settle([key for key in due if key in answered and key[:1] != LISTING])
+            self._doubt_uncompared_names(due, reply)
         for directory in dict.fromkeys(reply.listings):
             differing = await self._differing_names(session, directory)
             for start in range(0, len(differing), _PAGE_KEYS):
                 await self._inspect(session, differing[start : start + _PAGE_KEYS])
         self._settle([key for key in due if key[:1] == LISTING])
+
+    def _doubt_uncompared_names(self, due: list[bytes], reply: Inspected) -> None:
+        """A server that lacks a directory has no listing of it, so each name is asked about."""
+        gone = (news.fid for news in reply.objects if news.object is None)
+        lacking = {*reply.behind_objects, *gone} - set(reply.listings)
+        for directory in [keys.fid_in(key) for key in due if key[:1] == LISTING]:
+            for name, _ in self._tree.entries(directory) if directory in lacking else ():
+                self._doubts.add(keys.entry_key(Place(directory, name)))
 
     def _settle(self, answered: list[bytes]) -> None:
         with self._local.cache.database:

@@ -73,10 +73,6 @@ class Offer:
                 if key[:1] == keys.ENTRY:
                     entry = self._tree.entry(place := keys.place_in(key))
                     self._lost.add(entry.version if entry else self._tree.removal_version(place))
-            # The names in a lost directory were never compared, as it had no listing to ask for.
-            for directory in [obj.fid for obj in ours if self._theirs.get(obj.fid) is None]:
-                for name, _ in self._tree.entries(directory):
-                    local.doubts.add(keys.entry_key(Place(directory, name)))
             for version in sorted(self._lost):
                 self._tree.lineage.void(version)
         log.warning(
