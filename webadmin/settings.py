@@ -21,7 +21,7 @@ _SITE = load_site(STATE_FOLDER) or Site()  # `manage.py check` works before `cod
 ADMIN_URL = _SITE.url
 SECRET_KEY = _SITE.secret_key
 
-# Each app may have: urls, api (a `router`), navigation, panels, health, job_kinds, tasks and signals.
+# An app may have: urls, api (a `router`), navigation, panels, health, job_kinds, tasks, signals.
 CODETTA_APPS = [
     "webadmin.core",
     "webadmin.accounts",

@@ -1,6 +1,7 @@
 """Handing reports to a server, within a small share of the link."""
 
 import asyncio
+import math
 from importlib.metadata import version
 
 from msgspec import msgpack
@@ -25,6 +26,7 @@ _NEAR_RTT_S = 0.03
 _NEAR_BPS = 256_000
 _MODEM_BPS = 9600
 _PATIENCE_S = 5.0
+_TICK_S = 0.001
 _CAUTION = 1.5
 """A call's duration leaves out the receipts that follow it."""
 _BATCH_S = 8.0
@@ -41,6 +43,10 @@ class Sender:
         self._connection: Connection | None = None
         self._introduced: Connection | None = None
         self._next_s = 0.0
+        self._least_rtt_s = math.inf
+        """The estimate itself soon takes a modem's slowness for distance."""
+        self._seen_bps = math.inf
+        """As the last call found the link."""
         self._turn = asyncio.Lock()
         venus.servers.changed.listen(self.worker.wake)
 
@@ -58,6 +64,7 @@ class Sender:
             return None
         if session.connection is not self._connection:
             self._connection = session.connection
+            self._least_rtt_s = session.connection.estimates.rtt_s or math.inf
             self._next_s = max(self._next_s, self._now_s() + QUIET_S)
         if self._now_s() < self._next_s:
             return self._next_s - self._now_s()
@@ -83,19 +90,19 @@ class Sender:
             # Behind a long upload the ages would go stale, so the call is withdrawn and made anew.
             transfer_s = len(request) * 8 / self._link_bps(session)
             rtt_s = connection.estimates.rtt_s or 0
+            self._least_rtt_s = min(self._least_rtt_s, rtt_s or math.inf)
             async with asyncio.timeout(_PATIENCE_S + 2 * (transfer_s + rtt_s)):
                 await connection.call(SUBMIT_REPORTS, request, Priority.TELEMETRY)
             # Only traffic corrects an estimate, so a slow call may be the first sign of a modem.
-            seen_s = _CAUTION * max(self._now_s() - start_s - rtt_s, 0)
-            self._next_s = max(
-                self._next_s, start_s + min(seen_s, cost_bytes * 8 / _MODEM_BPS) / SHARE
-            )
+            seen_s = _CAUTION * max(self._now_s() - start_s - self._least_rtt_s, _TICK_S)
+            self._seen_bps = max(cost_bytes * 8 / seen_s, _MODEM_BPS)
+            self._next_s = start_s + cost_bytes / self._bytes_per_s(session)
             self._introduced = connection
             self._spool.forget(reports)
             return len(reports)
 
     def _bytes_per_s(self, session: Session) -> float:
-        return min(self._link_bps(session) / 8 * SHARE, _MAX_BYTES_PER_S)
+        return min(min(self._link_bps(session), self._seen_bps) / 8 * SHARE, _MAX_BYTES_PER_S)
 
     def _link_bps(self, session: Session) -> float:
         """A link that is not measured yet is no faster than its round trip suggests."""

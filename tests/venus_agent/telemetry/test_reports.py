@@ -221,7 +221,8 @@ async def test_a_modem_that_is_still_taken_for_a_lan_is_spared_too(rig):
     silent, reporting = await laptops(rig, 2)
     plain_bytes = await cost_bytes(silent)
     switch_on(reporting)
-    assert 0 < (await cost_bytes(reporting) - plain_bytes) * 8 / 500 < 0.02 * 9600
+    share = (await cost_bytes(reporting) - plain_bytes) * 8 / 500 / 9600
+    assert 0 < share < 0.02
 
 
 @simulated
