@@ -26,6 +26,8 @@ class Version:
     ended_by: set[str] = field(default_factory=set)
     """The laptops whose replacement or removal of it is promised."""
     moved_by: set[str] = field(default_factory=set)
+    displacers: list["Version"] = field(default_factory=list)
+    """What was moved over it. Of two laptops' moves of one file, the later is not made."""
     may_return: bool = False
     """It had two names, or a repair kept it, so that one removal need not be its end."""
     file: bytes | None = None
@@ -100,7 +102,8 @@ class Ledger:
         for version in map(self.named, contents):
             # Whoever moves a file wants it, and wins against a remover elsewhere.
             enders = [name for name in sorted(version.ended_by) if version.moved_by <= {name}]
-            if enders and not version.may_return and version.file not in linked:
+            is_spared = any(len(mover.moved_by) > 1 for mover in version.displacers)
+            if enders and not (version.may_return or is_spared or version.file in linked):
                 raise Violation(f"returned: {version}, which {enders[0]} removed or replaced")
 
 

@@ -182,6 +182,8 @@ class Witness:
             if version:
                 version.moved_by.add(self._promises.name)
         if flags != RENAME_EXCHANGE and source[0] != target[0]:
+            if source[1] and target[1]:
+                target[1].displacers.append(source[1])
             self._vacate(parent, name, source[0])
             self._vacate(new_parent, new_name, target[0])
             self._occupy(new_parent, new_name, source[0])
