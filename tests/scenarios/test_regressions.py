@@ -389,3 +389,22 @@ async def test_a_lost_directory_that_another_laptop_brings_back_keeps_no_lost_na
     await b.sync()
     await come_to_rest(rig, a, b)
     assert await a.tree() == await b.tree() == {"d": None}
+
+
+@simulated
+async def test_chunks_rewritten_after_a_power_cut_need_no_more_room(rig, expect_warning):
+    expect_warning("^WARNING.*Errno 28")
+    (a,) = await laptops(rig, 1)
+    a.set_link("down")
+    await a.venus.cache.checkpoint()
+    data = random.Random(1).randbytes(3000)
+    await a.write("f", data)
+    await a.crash()
+    for name in a.disk.list("packs"):
+        a.disk.open(f"packs/{name}").write(0, bytes(100))  # the journal reached the disk first
+    a.start()
+    _fill_disk(a)
+    await asyncio.sleep(10)
+    assert a.venus.cache.database.resets
+    assert await a.read("f") == data
+    a.disk.capacity_bytes = None

@@ -60,6 +60,7 @@ class CacheDatabase:
         self._depth = 0
         self._change: list[tuple[int | str, Any]] = []
         self._numbers: dict[str, int] = {}
+        self._rewritten: dict[bytes, tuple[int, int]] = {}
         self._dirty = False
         self._unsynced = False
         self._turn = asyncio.Lock()
@@ -186,6 +187,7 @@ class CacheDatabase:
         self._journal.file.close()
         self._journal, self._journal_name = journal, name
         self._numbers.clear()
+        self._rewritten.clear()
         self._dirty = False
         self._unsynced = True
 
@@ -234,7 +236,7 @@ class CacheDatabase:
         for frame in self._journal.replay():
             for statement, args in msgpack.decode(frame.body):
                 if statement == _PUT_CHUNK:
-                    self.chunks.put_again(*args)
+                    self._put_again(*args)
                     continue
                 if isinstance(statement, str):
                     self._numbers[statement] = len(statements)
@@ -242,6 +244,12 @@ class CacheDatabase:
                 else:
                     statement = statements[statement]
                 self.sql.execute(statement, args)
+
+    def _put_again(self, chunk: bytes, packed: bytes, size: int, pack: int, start: int) -> None:
+        """Bytes that a power cut took are written anew only once: the disk may have filled."""
+        self.chunks.put_again(chunk, packed, size, *self._rewritten.get(chunk, (pack, start)))
+        if (place := self.chunks.place_of(chunk)) and place[:2] != (pack, start):
+            self._rewritten[chunk] = place[:2]
 
     def _open_journal(self, name: str) -> FrameFile:
         return FrameFile(self._host.disk.open(f"{_JOURNALS}/{name}", create=True), name.encode())
