@@ -6,6 +6,7 @@ import random
 
 import pytest
 
+from cluster.volume import keys
 from cluster.volume.ids import ROOT
 from cluster.volume.objects import Place
 from tests.cluster.server.rig import simulated
@@ -408,3 +409,19 @@ async def test_chunks_rewritten_after_a_power_cut_need_no_more_room(rig, expect_
     assert a.venus.cache.database.resets
     assert await a.read("f") == data
     a.disk.capacity_bytes = None
+
+
+@simulated
+async def test_a_file_in_doubt_outlives_one_name_once_another_laptop_added_one(rig):
+    a, b = await laptops(rig, 2)
+    await share({"f": b"base"}, a, b)
+    key = keys.object_key(a.root.tree.entry(Place(ROOT, b"f")).fid)
+    with a.venus.cache.database:
+        a.root.local.doubts.add(key)
+    a.root.inspector.behind[key] = None  # so that no inspection settles it
+    await b.link("f", "g")
+    await asyncio.sleep(0.5)
+    assert key in a.root.local.doubts
+    a.set_link("down")
+    await a.unlink("f")
+    assert await a.tree() == {"g": b"base"}

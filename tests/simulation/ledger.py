@@ -3,9 +3,11 @@
 Saves have unique bytes, so a version is known by its content wherever it turns up.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 from cluster.content import index
+from cluster.volume.objects import Place
 
 COMMON = b"bytes that anybody may write"
 
@@ -31,7 +33,8 @@ class Version:
     may_return: bool = False
     """It had two names, or a repair kept it, so that one removal need not be its end."""
     file: bytes | None = None
-    """The fid through which it was written."""
+    place: Place | None = None
+    """The fid and the name through which it was written."""
 
     @property
     def is_anonymous(self):
@@ -57,6 +60,8 @@ class Ledger:
         self._versions = {}
         self.linked_files = set()
         """They were given a second name, perhaps unknown to a laptop that edited them."""
+        self.movers = defaultdict(set)
+        """By fid and the name that it left. An edit made under that name goes with the file."""
         self.saves = []
         """Pairs of fids: the second took the name of the first, and a late link goes to it."""
 
@@ -101,7 +106,8 @@ class Ledger:
             linked |= heirs
         for version in map(self.named, contents):
             # Whoever moves a file wants it, and wins against a remover elsewhere.
-            enders = [name for name in sorted(version.ended_by) if version.moved_by <= {name}]
+            movers = version.moved_by | self.movers[version.file, version.place]
+            enders = [name for name in sorted(version.ended_by) if movers <= {name}]
             is_spared = any(len(mover.moved_by) > 1 for mover in version.displacers)
             if enders and not (version.may_return or is_spared or version.file in linked):
                 raise Violation(f"returned: {version}, which {enders[0]} removed or replaced")

@@ -6,7 +6,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from cluster.volume.objects import Kind
+from cluster.volume.objects import Kind, Place
 from tests.simulation.ledger import Version, Violation, label
 from venus_agent.vfs import RENAME_EXCHANGE, ROOT_NODE, Wait
 
@@ -178,9 +178,12 @@ class Witness:
     def rename(self, parent, name, new_parent, new_name, flags):
         source, target = self._at(parent, name), self._at(new_parent, new_name)
         self._call(self._fs.rename, parent, name, new_parent, new_name, flags)
-        for _, version in (source, target) if flags == RENAME_EXCHANGE else (source,):
+        moves = [(source, parent, name), (target, new_parent, new_name)]
+        for (node, version), directory, old_name in moves[: 2 if flags == RENAME_EXCHANGE else 1]:
             if version:
                 version.moved_by.add(self._promises.name)
+                left = Place(self._fs.node(directory).fid, old_name)
+                self._ledger.movers[self._fs.node(node).fid, left].add(self._promises.name)
         if flags != RENAME_EXCHANGE and source[0] != target[0]:
             if source[1] and target[1]:
                 target[1].displacers.append(source[1])
@@ -219,7 +222,7 @@ class Witness:
         opening = self._openings[node]
         version = self._ledger.written(data)
         version.may_return |= opening.version.may_return
-        version.file = self._fs.node(node).fid
+        version.file, version.place = self._fs.node(node).fid, self._fs.node(node).place
         opening.version.successors.append(version)
         is_linked = self._fs.getattr(node).nlink > 0
         opening.has_name = is_linked or (opening.has_name and bool(opening.earlier))

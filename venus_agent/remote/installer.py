@@ -94,6 +94,7 @@ class Installer:
             return
         if self._tree.object(binding.object.fid):
             self._object(ObjectNews(binding.object.fid, binding.object))
+            self._note_link(binding.object, place)
         else:
             self._tree.put_object(binding.object)
         if entry and old and old.fid != binding.object.fid:
@@ -129,6 +130,12 @@ class Installer:
         """Or removing one name would seem to end the object, and cancel its unsent changes."""
         if held.kind is not Kind.DIRECTORY and not self._is_moved_here(held.fid):
             self._tree.put_object(replace(held, links=new.links))
+
+    def _note_link(self, news: Object, place: Place) -> None:
+        """A row in doubt takes no news, but it must know of each cached name that leads to it."""
+        cached = self._tree.object(news.fid)
+        if cached and place not in cached.links and cached.kind is not Kind.DIRECTORY:
+            self._tree.put_object(replace(cached, links=news.links))
 
     def _drop(self, old: Object, alias: Fid | None) -> None:
         if old.kind is Kind.DIRECTORY and old.fid in self._directories_with_work:
