@@ -28,8 +28,8 @@ class Version:
     ended_by: set[str] = field(default_factory=set)
     """The laptops whose replacement or removal of it is promised."""
     moved_by: set[str] = field(default_factory=set)
-    displacers: list["Version"] = field(default_factory=list)
-    """What was moved over it. Of two laptops' moves of one file, the later is not made."""
+    displacers: list[tuple["Version", bytes, Place]] = field(default_factory=list)
+    """What was moved over it, with its fid and old name. Of two moves, the later is not made."""
     may_return: bool = False
     """It had two names, or a repair kept it, so that one removal need not be its end."""
     file: bytes | None = None
@@ -108,7 +108,10 @@ class Ledger:
             # Whoever moves a file wants it, and wins against a remover elsewhere.
             movers = version.moved_by | self.movers[version.file, version.place]
             enders = [name for name in sorted(version.ended_by) if movers <= {name}]
-            is_spared = any(len(mover.moved_by) > 1 for mover in version.displacers)
+            is_spared = any(
+                len(moved.moved_by | self.movers[fid, origin]) > 1
+                for moved, fid, origin in version.displacers
+            )
             if enders and not (version.may_return or is_spared or version.file in linked):
                 raise Violation(f"returned: {version}, which {enders[0]} removed or replaced")
 

@@ -177,6 +177,7 @@ class Witness:
 
     def rename(self, parent, name, new_parent, new_name, flags):
         source, target = self._at(parent, name), self._at(new_parent, new_name)
+        origin = Place(self._fs.node(parent).fid, name)
         self._call(self._fs.rename, parent, name, new_parent, new_name, flags)
         moves = [(source, parent, name), (target, new_parent, new_name)]
         for (node, version), directory, old_name in moves[: 2 if flags == RENAME_EXCHANGE else 1]:
@@ -186,7 +187,7 @@ class Witness:
                 self._ledger.movers[self._fs.node(node).fid, left].add(self._promises.name)
         if flags != RENAME_EXCHANGE and source[0] != target[0]:
             if source[1] and target[1]:
-                target[1].displacers.append(source[1])
+                target[1].displacers.append((source[1], self._fs.node(source[0]).fid, origin))
             self._vacate(parent, name, source[0])
             self._vacate(new_parent, new_name, target[0])
             self._occupy(new_parent, new_name, source[0])
