@@ -2,12 +2,13 @@
 
 from cluster.protocol.caching import Changes, Position
 from cluster.volume.ids import StoreId
-from cluster.volume.objects import Value
-from cluster.volume.records import Record
+from cluster.volume.objects import Author, Value
+from cluster.volume.records import Record, Transaction
 from rpc2 import Procedure
 
 MAX_BATCH_RECORDS = 1000
 MAX_INLINE_BYTES = 256 * 1024
+MAX_STALE_READS = 100
 
 
 class Reintegrate(Value, frozen=True):
@@ -25,9 +26,20 @@ class Reintegrate(Value, frozen=True):
     """Only for the control plane: on whose behalf it acts."""
 
 
+class StaleRead(Value, frozen=True):
+    index: int
+    """Into the transaction's reads."""
+    by: Author | None = None
+    """Who changed it, if the volume records that and the user may see it."""
+
+
 class Refusal(Value, frozen=True):
     code: str
     message: str
+    stale: tuple[StaleRead, ...] = ()
+    """For an invalidated transaction, the first `MAX_STALE_READS` reads that do not hold."""
+    misfit: int | None = None
+    """Or, if they all hold, the index of the first write that would not be plain."""
 
 
 class Reintegrated(Value, frozen=True):
@@ -67,3 +79,17 @@ class FindUnapplied(Value, frozen=True):
 
 FIND_UNAPPLIED = Procedure(32, "find_unapplied", FindUnapplied, bytes)
 """Gives a byte per id: 0 if this server has applied the record, durably, and 1 if not."""
+
+
+class Rehearse(Value, frozen=True):
+    volume: int
+    transaction: Transaction
+    """It may have no writes, and their content need not have been uploaded."""
+
+
+class Rehearsed(Value, frozen=True):
+    refusal: Refusal | None = None
+
+
+REHEARSE = Procedure(33, "rehearse", Rehearse, Rehearsed)
+"""Asks the volume's certifier whether a transaction would commit now. It decides nothing."""

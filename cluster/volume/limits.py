@@ -29,6 +29,10 @@ MAX_ACL_LINES = 64
 MAX_PRINCIPAL_CHARACTERS = 150
 MAX_REPAIR_VERSIONS = 256
 MAX_EXPIRED_KEYS = 1000
+MAX_TRANSACTION_READS = 50_000
+MAX_TRANSACTION_WRITES = 10_000
+MAX_TRANSACTION_BYTES = 3 * 1024 * 1024
+"""Of the encoded record, which names content but does not hold it."""
 
 RESERVED_NAME = b".codetta"
 """Taken, at the top of a volume, by the folder that shows conflicts and snapshots."""

@@ -93,6 +93,8 @@ class ConflictKind(IntEnum):
     """Data that lives although someone removed it, or its directory."""
     MOVE = 4
     """A move that could not be made."""
+    STALE = 5
+    """Written by a transaction whose input proved to have been changed before it."""
 
 
 class Rival(Value, frozen=True):
@@ -106,7 +108,7 @@ class Rival(Value, frozen=True):
 
 
 class Conflict(Value, frozen=True):
-    """CONTENT and NAME have rivals. REMOVE and MOVE only report."""
+    """CONTENT and NAME have rivals. The other kinds only report."""
 
     kind: ConflictKind
     by: Author

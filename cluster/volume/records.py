@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from cluster.volume.acl import Acl
 from cluster.volume.ids import NO_VERSION, Fid, StoreId
 from cluster.volume.objects import EMPTY, Content, Kind, Object, Place, Value
+from cluster.volume.reads import Read
 
 
 class Seen(Value, frozen=True):
@@ -135,12 +136,31 @@ class Expire(Change, frozen=True, tag=12):
 
 
 TreeRecord = Create | Store | SetAttributes | Link | Remove | Rename | Exchange | SetAcl | Repair
+
+
+class Transaction(Change, frozen=True, tag=13):
+    """Writes that apply together, and are admitted only while all that was read still holds."""
+
+    reads: tuple[Read, ...]
+    """As things were before the first of the writes."""
+    writes: tuple[TreeRecord, ...]
+    """Each has a store id of its own, to name the versions that it makes."""
+
+
 Housekeeping = TakeSnapshot | DropSnapshot | Expire
-Record = TreeRecord | Housekeeping
+ClientRecord = TreeRecord | Transaction
+Record = ClientRecord | Housekeeping
+
+
+def writes_of(record: Record) -> tuple[TreeRecord, ...]:
+    """The changes to the tree that a record carries."""
+    if isinstance(record, Transaction):
+        return record.writes
+    return () if isinstance(record, Housekeeping) else (record,)
 
 
 def new_content(record: Record) -> Content:
-    """The bytes that must be on a server before it admits the record."""
+    """The bytes that must be on a server before it admits the record. See also `writes_of`."""
     if isinstance(record, Create | Store | Repair):
         return record.content or EMPTY
     return EMPTY
@@ -148,7 +168,7 @@ def new_content(record: Record) -> Content:
 
 def sightings(record: Record) -> Iterator[Seen]:
     """The objects that a record builds on."""
-    if isinstance(record, Housekeeping):
+    if not isinstance(record, TreeRecord):
         return
     if not isinstance(record, Create):
         yield record.seen
