@@ -23,6 +23,17 @@ class Caller:
         return rights_of(grants, self.names)
 
 
+@dataclass(frozen=True, slots=True)
+class Principal:
+    """A caller as another server vouches for them."""
+
+    device: str
+    names: tuple[str, ...] | None
+
+    def rights(self, grants: acl.Acl) -> int:
+        return rights_of(grants, self.names)
+
+
 def rights_of(grants: acl.Acl, names: tuple[str, ...] | None) -> int:
     return acl.ALL if names is None else acl.rights_of(grants, names)
 

@@ -7,7 +7,15 @@ from typing import Any, TypeVar
 
 from msgspec import DecodeError
 
-from cluster.protocol import caching, control, peers, refusals, reintegration, transfer
+from cluster.protocol import (
+    caching,
+    certification,
+    control,
+    peers,
+    refusals,
+    reintegration,
+    transfer,
+)
 from cluster.protocol.caching import MAX_PAGE_ROWS
 from cluster.protocol.peers import Phase
 from cluster.server.gate import Caller, Gate
@@ -102,7 +110,8 @@ def add_volume_routes(service: Service, gate: Gate, volumes: Volumes) -> None:
     add(transfer.FIND_MISSING, CLIENTS, lambda v, c, r: v.content.find_missing(c, r), _takes_chunks)
     add(transfer.UPLOAD, CLIENTS, lambda v, c, r: v.content.upload(c, r), _takes_chunks)
 
-    add(reintegration.REINTEGRATE, CLIENTS, lambda v, c, r: v.admission.reintegrate(c, r))
+    add(reintegration.REINTEGRATE, CLIENTS, lambda v, c, r: v.batches.reintegrate(c, r))
+    add(reintegration.REHEARSE, CLIENTS, lambda v, c, r: v.batches.rehearse(c, r))
     add(reintegration.AWAIT_REPLICAS, CLIENTS, _await_replicas)
     add(reintegration.FIND_UNAPPLIED, CLIENTS, _find_unapplied)
 
@@ -115,6 +124,10 @@ def add_volume_routes(service: Service, gate: Gate, volumes: Volumes) -> None:
         lambda v, c, r: v.content.read_chunks(c, r),
         _is_held,
     )
+
+    add(certification.ELECT, SERVERS, lambda v, c, r: v.desk.voter.elect(r), _is_held)
+    add(certification.RENEW, SERVERS, lambda v, c, r: v.desk.voter.renew(r), _is_held)
+    add(certification.CERTIFY, SERVERS, lambda v, c, r: v.desk.take_over(c.call.connection, r))
 
     add(peers.PUSH, SERVERS, lambda v, c, r: v.replicator.answer(c.call, r), _is_held)
     add(

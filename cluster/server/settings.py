@@ -23,6 +23,10 @@ class Settings:
     """How long a strong write waits for a client to answer its callback."""
     catch_up_s: float = 2.0
     """How long a record that builds on something unknown waits for peers to supply it."""
+    lease_s: float = 3.0
+    """How long after a certifier's last word its voters refuse to elect another."""
+    vote_wait_s: float = 5.0
+    """How long a certifier waits for votes, and a voter for the entries that it must hold."""
 
     reserve_bytes: int = 256 * _MIB
     """Kept free for removals and upkeep. At most an eighth of the disk."""

@@ -6,6 +6,8 @@ from contextlib import suppress
 from cluster.host import Host
 from cluster.protocol.caching import Probed
 from cluster.protocol.control import ReplicaState, ReplicaStatus
+from cluster.server.certification.batches import Batches
+from cluster.server.certification.desk import Desk
 from cluster.server.charter import Charter
 from cluster.server.replication import vectors
 from cluster.server.replication.donor import Donor
@@ -52,6 +54,8 @@ class Volume:
         self.admission = Admission(
             charter, replica, replicator, self.callbacks, self.changes, host, settings
         )
+        self.desk = Desk(charter, replica, replicator, peers, supply, host, settings)
+        self.batches = Batches(self.admission, self.desk, replica.chunks)
         self.backup = Backup(charter, replica, settings)
         self.upkeep = Upkeep(charter, replica, replicator, self.admission, supply, host, settings)
         self.lifecycle = Lifecycle(charter, replica, replicator, peers, supply, settings)

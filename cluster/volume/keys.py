@@ -4,11 +4,14 @@ from cluster.volume.ids import ID_BYTES, Fid
 from cluster.volume.objects import Place
 
 APPLIED = b"a"
+BALLOT = b"b"
 CONFLICT = b"c"
 ENTRY = b"e"
 FROZEN = b"f"
 HISTORY = b"h"
 OBJECT = b"o"
+PROPOSED = b"p"
+REJECTED = b"r"
 SNAPSHOTS = b"s"
 TRACE = b"t"
 USAGE = b"u"

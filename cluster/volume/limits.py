@@ -1,8 +1,11 @@
 """The limits of a volume, and the check that a record keeps to them."""
 
+from msgspec import msgpack
+
 from cluster.volume import acl
 from cluster.volume.ids import ID_BYTES, ROOT
 from cluster.volume.objects import EMPTY, TOP, Content, Kind, Place, is_veiled
+from cluster.volume.reads import Read, ReadContent, ReadListing, ReadName, subject_of
 from cluster.volume.records import (
     Create,
     DropSnapshot,
@@ -13,6 +16,7 @@ from cluster.volume.records import (
     SetAttributes,
     Store,
     TakeSnapshot,
+    Transaction,
     destinations,
     new_content,
     sightings,
@@ -79,6 +83,8 @@ def check_record(record: Record) -> None:
         case Expire():
             _require(len(record.keys) <= MAX_EXPIRED_KEYS, "too many rows expire at once")
             _check_times(record.history_before_ns, record.traces_before_ns)
+        case Transaction():
+            _check_transaction(record)
 
 
 def check_name(name: bytes) -> None:
@@ -118,6 +124,33 @@ def _check_create(record: Create) -> None:
     _check_times(record.mtime_ns, record.atime_ns)
     _check_beside(record.beside)
     check_xattrs(record.xattrs)
+
+
+def _check_transaction(record: Transaction) -> None:
+    for count, limit, things in (
+        (len(record.reads), MAX_TRANSACTION_READS, "reads"),
+        (len(record.writes), MAX_TRANSACTION_WRITES, "writes"),
+        (len(msgpack.encode(record)), MAX_TRANSACTION_BYTES, "bytes of reads and writes"),
+    ):
+        _require(count <= limit, f"a transaction has at most {limit} {things} in one volume")
+    ids = {record.id, *(write.id for write in record.writes)}
+    _require(len(ids) == len(record.writes) + 1, "a transaction uses a store id twice")
+    listed = [read.fid for read in record.reads if isinstance(read, ReadListing)]
+    _require(len(set(listed)) == len(listed), "a transaction has two listings of one directory")
+    for read in record.reads:
+        _check_read(read)
+    for write in record.writes:
+        _require(not isinstance(write, Repair), "a transaction cannot settle a conflict")
+        check_record(write)
+
+
+def _check_read(read: Read) -> None:
+    _require(len(subject_of(read)) == ID_BYTES, "a fid has the wrong length")
+    if isinstance(read, ReadName):
+        check_name(read.place.name)
+        _require(read.fid is None or len(read.fid) == ID_BYTES, "a fid has the wrong length")
+    elif isinstance(read, ReadContent):
+        _require(len(read.version) in (0, ID_BYTES), "a version has the wrong length")
 
 
 def _check_place(place: Place) -> None:

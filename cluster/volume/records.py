@@ -147,20 +147,50 @@ class Transaction(Change, frozen=True, tag=13):
     """Each has a store id of its own, to name the versions that it makes."""
 
 
+class Term(Value, frozen=True, order=True):
+    """One server's time as a volume's certifier."""
+
+    number: int = 0
+    server: str = ""
+
+
+class Proposal(Value, frozen=True):
+    transaction: Transaction
+    origin: Origin
+    servers: tuple[str, ...]
+    """Those that have proposed it, and so may have applied it."""
+
+
+class Ballot(Change, frozen=True, tag=14):
+    """What a certifier is about to do or say. Within a term, store ids give their order."""
+
+    term: Term
+    vsg: tuple[str, ...]
+    proposal: Proposal | None = None
+    rejects: StoreId = NO_VERSION
+
+
 Housekeeping = TakeSnapshot | DropSnapshot | Expire
 ClientRecord = TreeRecord | Transaction
-Record = ClientRecord | Housekeeping
+Record = ClientRecord | Housekeeping | Ballot
 
 
 def writes_of(record: Record) -> tuple[TreeRecord, ...]:
     """The changes to the tree that a record carries."""
     if isinstance(record, Transaction):
         return record.writes
-    return () if isinstance(record, Housekeeping) else (record,)
+    return (record,) if isinstance(record, TreeRecord) else ()
+
+
+def carried_content(record: Record) -> list[Content]:
+    """All the bytes that must be wherever a record of any kind is."""
+    if isinstance(record, Ballot) and record.proposal:
+        record = record.proposal.transaction
+    return [content for content in map(new_content, writes_of(record)) if content.size]
 
 
 def new_content(record: Record) -> Content:
-    """The bytes that must be on a server before it admits the record. See also `writes_of`."""
+    """The bytes that a server needs to admit a plain record. See `carried_content`."""
     if isinstance(record, Create | Store | Repair):
         return record.content or EMPTY
     return EMPTY

@@ -2,20 +2,24 @@
 
 from msgspec.structs import replace
 
-from cluster.volume import keys, snapshots
+from cluster.volume import ballots, keys, snapshots
 from cluster.volume.ids import Fid
 from cluster.volume.objects import EMPTY, Trace
+from cluster.volume.reads import ReadContent, ReadName, subject_of
 from cluster.volume.records import (
+    Ballot,
     DropSnapshot,
     Expire,
     Origin,
     Record,
     TakeSnapshot,
+    Transaction,
     destinations,
     sightings,
 )
 from cluster.volume.rules import Outcome, apply
 from cluster.volume.state import State, decode_past, decode_trace
+from cluster.volume.transactions import apply_transaction
 
 
 def apply_once(state: State, record: Record, origin: Origin) -> Outcome | None:
@@ -31,6 +35,11 @@ def apply_once(state: State, record: Record, origin: Origin) -> Outcome | None:
         case Expire():
             for key in record.keys:
                 _expire(state, key, record)
+        case Ballot():
+            ballots.cast(state, record)
+        case Transaction():
+            ballots.close(state, record.id)
+            return apply_transaction(state, record, origin)
         case _:
             return apply(state, record, origin)
     return Outcome(plain=False, demands=[])
@@ -42,6 +51,11 @@ def is_behind(state: State, record: Record) -> bool:
     def known(fid: Fid) -> bool:
         return bool(state.rows.get(keys.OBJECT + fid) or state.rows.get(keys.TRACE + fid))
 
+    if isinstance(record, Transaction):
+        fids = [read.fid for read in record.reads if isinstance(read, ReadName) and read.fid]
+        versions = (r.version for r in record.reads if isinstance(r, ReadContent) and r.version)
+        fids += map(subject_of, record.reads)
+        return not all(map(known, dict.fromkeys(fids))) or not all(map(state.has_applied, versions))
     return not all(known(place.directory) for place in destinations(record)) or not all(
         state.has_applied(seen.version) if seen.version else known(seen.fid)
         for seen in sightings(record)

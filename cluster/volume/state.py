@@ -151,6 +151,8 @@ def content_held(key: bytes, value: bytes | None) -> tuple[Content, bool]:
         return remains.content, True
     if kind == keys.ENTRY and (conflict := decode_entry(value).conflict) and conflict.base:
         return conflict.base, False
+    if kind == keys.PROPOSED:
+        return msgpack.decode(value, type=Content), True
     return EMPTY, True
 
 

@@ -16,7 +16,7 @@ from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
 from cluster.server.tasks import Pace
 from cluster.volume.objects import Value
-from cluster.volume.records import new_content
+from cluster.volume.records import carried_content
 from cluster.volume.rules import RULES_VERSION
 from rpc2 import Connection, Refused
 
@@ -74,7 +74,7 @@ class Intake:
         return await integrate(self._replica, entries, Pace(self._settings))
 
     async def _fetch_content(self, sender: Connection, entries: list[LogEntry]) -> None:
-        contents = (new_content(record) for entry in entries for record in entry.records)
+        contents = (c for entry in entries for r in entry.records for c in carried_content(r))
         lost = await self._supply.complete(contents, sender)
         if not lost:
             return

@@ -50,6 +50,9 @@ class Peers:
         accepted = self._accepted.get(name)
         return accepted if accepted and accepted.is_open else None
 
+    def is_configured(self, name: str) -> bool:
+        return name in self._links
+
     def is_untried(self, name: str) -> bool:
         """Whether the first attempt to reach a server is still under way."""
         link = self._links.get(name)

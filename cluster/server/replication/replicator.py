@@ -105,6 +105,17 @@ class Replicator:
         await self.news.until(is_done, timeout_s)
         return self.holders(vector)
 
+    async def obtain(self, vector: Vector) -> bool:
+        """Waits a while for entries that peers have, and says whether they came."""
+
+        def has_them() -> bool:
+            return covers(self._replica.header.vector, vector)
+
+        if not has_them():
+            self.hurry()
+            await self.news.until(has_them, self._settings.vote_wait_s)
+        return has_them()
+
     async def resolve(self, timeout_s: float | None = None) -> None:
         """Returns once each peer in reach has what is here now, and the other way round."""
         work = [asyncio.ensure_future(self._resolve_with(p)) for p in self._members()]

@@ -16,6 +16,7 @@ from cluster.server.storage.space import FULL
 from cluster.volume import acl, limits
 from cluster.volume.ids import writer_of
 from cluster.volume.records import (
+    Ballot,
     DropSnapshot,
     Expire,
     Housekeeping,
@@ -25,6 +26,7 @@ from cluster.volume.records import (
     Remove,
     SetAcl,
     SetAttributes,
+    Transaction,
     new_content,
 )
 from cluster.volume.replica import apply_once, is_behind
@@ -100,6 +102,8 @@ class Judge:
             raise Refused(refusals.FORBIDDEN, "the record's writer id belongs to another device")
         if state.has_applied(record.id):
             return None, {}
+        if isinstance(record, Transaction):
+            raise Refused(refusals.NO_MAJORITY, "the transaction has not been certified")
         if is_behind(state, record):
             raise Refused(refusals.BEHIND, "the server has not heard of what the record builds on")
         self._check_space(record)
@@ -162,7 +166,9 @@ def _check_form(record: Record, batch: Batch) -> None:
         limits.check_record(record)
     except limits.InvalidRecord as error:
         raise Refused(refusals.INVALID, str(error)) from error
-    if len(msgpack.encode(record)) > MAX_RECORD_BYTES:
+    if isinstance(record, Ballot):
+        raise Refused(refusals.FORBIDDEN, "only a volume's certifier casts ballots")
+    if len(msgpack.encode(record)) > MAX_RECORD_BYTES and not isinstance(record, Transaction):
         raise Refused(refusals.INVALID, f"a record exceeds {MAX_RECORD_BYTES} bytes")
     if isinstance(record, Housekeeping) and batch.names is not None:
         raise Refused(refusals.FORBIDDEN, "snapshots and expiry are for the control plane")

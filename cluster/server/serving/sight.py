@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from cluster.server.gate import Caller
+from cluster.server.gate import Caller, Principal
 from cluster.volume import acl
 from cluster.volume.ids import ID_BYTES, ROOT, Fid
 from cluster.volume.limits import xattr_bytes
@@ -24,7 +24,9 @@ def weight_of(obj: Object) -> int:
 class Sight:
     """Serves one reply: it remembers rights. In a snapshot, `present` can only take some away."""
 
-    def __init__(self, state: State, caller: Caller, present: State | None = None) -> None:
+    def __init__(
+        self, state: State, caller: Caller | Principal, present: State | None = None
+    ) -> None:
         self.state = state
         self._view = View(state, caller.device)
         self._caller = caller

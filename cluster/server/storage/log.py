@@ -10,7 +10,7 @@ from cluster.protocol.peers import CLOCK_BYTES, LogEntry, Mark, Source, Vector
 from cluster.server.storage.overlay import Images, Overlay
 from cluster.server.storage.tables import Table
 from cluster.volume.objects import Content, Value
-from cluster.volume.records import new_content
+from cluster.volume.records import carried_content
 from cluster.volume.replica import apply_once
 from cluster.volume.state import State, content_held
 
@@ -60,7 +60,7 @@ def apply_entry(overlay: Overlay, entry: LogEntry) -> Step:
 def contents_of(logged: Logged) -> Iterator[tuple[Content, bool]]:
     """What a replay could need, as `content_held` gives it."""
     for record in logged.entry.records:
-        yield new_content(record), True
+        yield from ((content, True) for content in carried_content(record))
     for key, value in logged.before.items():
         yield content_held(key, value)
 

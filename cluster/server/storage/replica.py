@@ -29,6 +29,7 @@ from cluster.server.storage.tables import StoredRows, Table, schema_of
 from cluster.server.telemetry.meters import Meters
 from cluster.volume import keys
 from cluster.volume.objects import Object, Value
+from cluster.volume.records import Term
 from cluster.volume.rows import DIGEST_BYTES
 from cluster.volume.rules import RULES_VERSION
 from cluster.volume.state import State, decode_object
@@ -61,6 +62,8 @@ class Header(Value, frozen=True):
     """The peer's state to which the staged rows lead, while they are being moved in."""
     collected_ns: int = 0
     scrubbed_ns: int = 0
+    promised: Term = Term()
+    """This replica agrees to nothing from a certifier of an earlier term."""
 
 
 @dataclass(slots=True)

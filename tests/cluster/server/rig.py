@@ -36,7 +36,7 @@ from cluster.volume import acl
 from cluster.volume.check import faults
 from cluster.volume.ids import ROOT, Writer
 from cluster.volume.objects import EMPTY, TOP, Kind, Place
-from cluster.volume.records import Create, Remove, Seen, SetAcl, Store, TakeSnapshot
+from cluster.volume.records import Create, Remove, Seen, SetAcl, Store, TakeSnapshot, writes_of
 from cluster.volume.rows import MemoryRows
 from cluster.volume.state import content_held
 from rpc2 import Identity, Refused, Role, Service
@@ -340,7 +340,8 @@ class Client:
 
     async def offer(self, *records, upload=True, **options):
         if upload:
-            await self.upload(*(getattr(record, "content", None) for record in records))
+            writes = (write for record in records for write in writes_of(record))
+            await self.upload(*(getattr(write, "content", None) for write in writes))
         return await self.call(REINTEGRATE, Reintegrate(VOLUME, records, **options))
 
     async def send(self, *records, **options):

@@ -9,7 +9,7 @@ from cluster.volume.replica import apply_once, is_behind
 from cluster.volume.view import View
 from tests.cluster.volume.model import Laptop, Volume, content, start
 
-CONTENT, NAME, REMOVE, MOVE = ConflictKind
+CONTENT, NAME, REMOVE, MOVE, _ = ConflictKind
 
 
 def assert_agreed(volume, tree, conflicts=None):

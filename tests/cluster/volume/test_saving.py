@@ -7,7 +7,7 @@ import pytest
 from cluster.volume.objects import ConflictKind
 from tests.cluster.volume.model import interleavings, start
 
-CONTENT, NAME, REMOVE, MOVE = ConflictKind
+CONTENT, NAME, REMOVE, MOVE, _ = ConflictKind
 
 
 def in_place(laptop, text):

@@ -1,0 +1,1 @@
+"""Certifying transactions: one server at a time, with a majority of the VSG behind it."""
