@@ -125,6 +125,21 @@ class CacheReport(Value, frozen=True):
     missing_files: Count = 0
 
 
+class TransactionCounts(Value, frozen=True):
+    """Of those that are under way on a laptop, and the finished ones that it still lists."""
+
+    running: Count = 0
+    pending: Count = 0
+    resolving: Count = 0
+    """Invalidated, and waiting for an automatic resolution or in the middle of one."""
+    needing_repair: Count = 0
+    committed: Count = 0
+    resolved: Count = 0
+    repaired: Count = 0
+    dropped: Count = 0
+    """Aborted, or cancelled as obsolete."""
+
+
 class Report(Value, frozen=True):
     run: Key
     """New at each start of Venus, so that a cloned laptop never reuses a number."""
@@ -138,6 +153,7 @@ class Report(Value, frozen=True):
     conflicts: Annotated[tuple[ConflictReport, ...], _FEW] = ()
     errors: Count = 0
     """Warnings and errors in Venus's log since the report before."""
+    transactions: TransactionCounts | None = None
 
     def __post_init__(self) -> None:
         if any(index >= len(self.links) for volume in self.volumes for index in volume.avsg):

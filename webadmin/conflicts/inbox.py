@@ -24,6 +24,7 @@ _SUMMARIES = {
     ConflictKind.NAME: "Different things under one name",
     ConflictKind.REMOVE: "Removed in one place and changed in another, so it was kept",
     ConflictKind.MOVE: "A move could not be made",
+    ConflictKind.STALE: "A transaction used something that had been changed elsewhere",
 }
 
 

@@ -3,7 +3,13 @@ from django.template.loader import render_to_string
 
 from webadmin.core.panels import panel
 from webadmin.inventory.models import Device
-from webadmin.telemetry.standing import latest_of, readiness_of, volume_names, volumes_of
+from webadmin.telemetry.standing import (
+    latest_of,
+    readiness_of,
+    transactions_of,
+    volume_names,
+    volumes_of,
+)
 
 
 @panel(Device, order=10)
@@ -16,5 +22,6 @@ def last_report(request: HttpRequest, device: Device) -> str:
         context["report"] = report
         context["volumes"] = volumes_of(report, volume_names())
         context["readiness"] = readiness_of(report)
+        context["transactions"] = transactions_of(report)
         context["links"] = [(link, link.rtt_us / 1000) for link in report.links]
     return render_to_string("telemetry/panel.html", context, request)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from msgspec import structs
+
 from cluster.commands import plural
 from cluster.protocol.reports import Report
 from webadmin.inventory.models import Device, Volume
@@ -49,6 +51,12 @@ def volumes_of(report: Report, names: Mapping[int, str]) -> list[VolumeStanding]
         )
         for volume in report.volumes
     ]
+
+
+def transactions_of(report: Report) -> dict[str, int]:
+    """How many are in each state, less the states that have none."""
+    counts = structs.asdict(report.transactions) if report.transactions else {}
+    return {state.replace("_", " "): count for state, count in counts.items() if count}
 
 
 def readiness_of(report: Report) -> Readiness:

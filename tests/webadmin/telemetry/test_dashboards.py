@@ -8,7 +8,13 @@ from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 from prometheus_client.parser import text_string_to_metric_families
 
-from cluster.protocol.reports import CacheReport, ConflictReport, Settlement, Usage
+from cluster.protocol.reports import (
+    CacheReport,
+    ConflictReport,
+    Settlement,
+    TransactionCounts,
+    Usage,
+)
 from cluster.volume.objects import ConflictKind
 from tests.webadmin.telemetry.reports import chunk, laptop, report, store, volume
 from webadmin.dashboards.boards import BOARDS
@@ -104,6 +110,22 @@ def test_the_fleet_is_listed_worst_first(person):
         ("ready", "\N{EM DASH}", "hoards nothing"),
     ]
     assert headlines["Oldest unsent change"] == "3 days"
+
+
+def test_transactions_are_counted_by_state_with_the_most_pressing_first(person, client_of):
+    root, user = volume(), person("user")
+    busy, stuck = laptop("busy", user), laptop("stuck", user)
+    store(busy, report(root, transactions=TransactionCounts(pending=9)))
+    store(busy, report(root, transactions=TransactionCounts(pending=2, committed=7)))
+    store(stuck, report(root, transactions=TransactionCounts(needing_repair=1)))
+    store(laptop("idle", user), report(root))
+    store(laptop("theirs", person("operator")), report(root, transactions=TransactionCounts(1)))
+    assert {s.name: s.points for s in read(user, "conflicts")[1]["transactions"].series} == {
+        "needing repair": [("stuck", 1), ("busy", 0)],
+        "pending": [("stuck", 0), ("busy", 2)],
+        "committed": [("stuck", 0), ("busy", 7)],
+    }
+    assert "2 pending, 7 committed" in client_of("user").get(busy.get_absolute_url()).text
 
 
 def test_every_way_in_shows_a_plain_user_only_their_own(fleet, client_of):

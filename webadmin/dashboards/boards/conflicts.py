@@ -13,6 +13,7 @@ from cluster.volume.objects import ConflictKind
 from webadmin.dashboards.boards.shaping import TOUR, UNKNOWN, percent
 from webadmin.dashboards.content import Axis, Colour, Content, Headline, Mark, Plot, Series
 from webadmin.telemetry.scope import Scope
+from webadmin.telemetry.standing import latest_of, transactions_of
 
 _BARS = 10
 _NONE = f"There was no conflict in this time. {TOUR}"
@@ -23,6 +24,17 @@ _SETTLEMENTS = {
     "elsewhere": Colour.SKY,
     "open": Colour.AMBER,
 }
+_TRANSACTION_STATES = {
+    "needing repair": Colour.RED,
+    "resolving": Colour.PINK,
+    "pending": Colour.AMBER,
+    "running": Colour.SKY,
+    "committed": Colour.GREEN,
+    "resolved": Colour.TEAL,
+    "repaired": Colour.INDIGO,
+    "dropped": Colour.GREY,
+}
+"""The most pressing first."""
 _WAITS_S = {
     "under 10 s": 10,
     "to 1 min": 60,
@@ -63,6 +75,7 @@ def read(scope: Scope) -> Content:
         _rates("device", "Which laptops run into the most?", clashes, by_device),
         settlements,
         _repair_times(waits_s),
+        _transactions(scope),
     ]
     return Content(headlines, plots)
 
@@ -102,4 +115,31 @@ def _repair_times(waits_s: Sequence[tuple[Any, float]]) -> Plot:
         Axis("Conflicts"),
         series,
         "No conflict was settled in this time. Use the inbox, or `venus repair`.",
+    )
+
+
+def _transactions(scope: Scope) -> Plot:
+    counts: dict[str, Counter[str]] = {}
+    for device in scope.devices().select_related("latest"):
+        if (latest := latest_of(device)) is None or (report := latest.report) is None:
+            continue
+        is_meant = not scope.volume or any(v.volume == scope.volume.pk for v in report.volumes)
+        if is_meant and (states := transactions_of(report)):
+            counts[device.name] = Counter(states)
+    ranked = sorted(counts, key=lambda n: ([-counts[n][state] for state in _TRANSACTION_STATES], n))
+    series = [
+        Series(state, [(name, counts[name][state]) for name in ranked[:_BARS]], colour)
+        for state, colour in _TRANSACTION_STATES.items()
+        if any(counts[name][state] for name in ranked[:_BARS])
+    ]
+    return Plot(
+        "transactions",
+        "Whose transactions wait, or need repair?",
+        Mark.RANKING,
+        Axis("Device"),
+        Axis("Transactions"),
+        series,
+        "No laptop lists a transaction. `venus run -- COMMAND` makes one.",
+        note="As each laptop last reported, in all its volumes.",
+        is_wide=True,
     )
