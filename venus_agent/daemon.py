@@ -31,6 +31,7 @@ from venus_agent.repair.wiring import add_repair
 from venus_agent.rights import access_list
 from venus_agent.settings import Settings
 from venus_agent.telemetry.wiring import reporting
+from venus_agent.transactions.commands import serving_transactions
 from venus_agent.unsent import damage
 from venus_agent.unsent.commands import UnsentCommands
 from venus_agent.unsent.indexer import Indexer
@@ -89,6 +90,7 @@ async def serve(
 
         control.add(UNMOUNT, unmount)
         _add_features(venus, state, os.fsencode(folder), control)
+        stack.enter_context(serving_transactions(venus, state, folder, control))
         stack.enter_context(reporting(venus, control))
         Renewal(venus, network, state, membership)
         await control.start()

@@ -32,6 +32,8 @@ from venus_agent.remote.servers import Servers
 from venus_agent.repair.blocking import Blocking
 from venus_agent.settings import Settings
 from venus_agent.tasks import Tasks, Worker
+from venus_agent.transactions.manager import Transactions
+from venus_agent.transactions.model import Core
 from venus_agent.vfs import KernelCache
 from venus_agent.volume import Volume
 from venus_agent.volumes import Volumes
@@ -87,10 +89,14 @@ class Venus:
         self.conflict_listeners.append(blocking.conflict_changed)
         servers.atlas_changed.listen(blocking.atlas_changed)
         cache.evictor.fallbacks.append(self._outdated_copies_of)
+        core = Core(host, settings, cache, servers, volumes, self.advisor, tasks, self._quiesce)
+        self.transactions = Transactions(core)
+        self.notices.append(self.transactions.notices)
 
     def start(self) -> None:
         self.servers.start()
         self.volumes.open_all()
+        self.transactions.start()
         recover_drafts(self.cache.drafts.all(), self.volumes, self.nodes, self.publisher)
         self.servers.changed.fire()
         self.tasks.spawn(Worker("saving the cache", self._checkpoint).run())
@@ -112,14 +118,21 @@ class Venus:
 
     async def sync(self) -> list[Shortfall]:
         """Probes, sends everything whatever its age, and revalidates."""
-        await self.kernel.settle()
-        await self.publisher.idle()
+        await self._quiesce()
+        had_transactions = self.transactions.are_waiting
         await self.servers.probe()
         if self.volumes.root() is None:
             return [Shortfall("root", "no server has been reached yet")]
         found = await asyncio.gather(*map(_sync, self.volumes))
+        if had_transactions or self.transactions.are_waiting:
+            await self.transactions.settle()
+            found = await asyncio.gather(*map(_sync, self.volumes))
         await self.kernel.settle()
         return [shortfall for shortfall in found if shortfall]
+
+    async def _quiesce(self) -> None:
+        await self.kernel.settle()
+        await self.publisher.idle()
 
     def _make_volume(self, id: int) -> Volume:
         origin = Origin(self.identity.user, self.identity.name)
@@ -177,6 +190,8 @@ async def _sync(volume: Volume) -> Shortfall | None:
         return None if is_gone else Shortfall(volume.name, str(failure))
     if refusal := next((p.refusal for p in log.unacknowledged() if p.refusal), None):
         return Shortfall(volume.name, f"the server refused a change: {refusal.message}")
+    if log.gates:
+        return Shortfall(volume.name, "a transaction is still pending (see `venus txn list`)")
     if lacking:
         return Shortfall(volume.name, f"{', '.join(lacking)} could not take all changes")
     return None

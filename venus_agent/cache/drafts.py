@@ -49,6 +49,8 @@ class DraftHeader(Value, frozen=True):
     mtime_ns: int
     unborn: bool
     """No record has created the file yet."""
+    transaction: int = 0
+    """The one to which it is private, if any."""
 
 
 class Bases(Protocol):

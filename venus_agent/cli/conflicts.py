@@ -9,6 +9,7 @@ _MEANINGS = {
     "name": "two different things have this name",
     "remove": "kept, although someone removed it or its folder",
     "move": "a move could not be made",
+    "stale": "a transaction made it from input that had changed",
 }
 
 

@@ -19,6 +19,7 @@ from cluster.volume.ids import StoreId
 from cluster.volume.records import TreeRecord, new_content
 from venus_agent.cache.database import CacheDatabase
 from venus_agent.cml.footprint import footprint
+from venus_agent.cml.gates import Gate
 from venus_agent.tasks import Signal
 
 _encode = msgpack.Encoder().encode
@@ -56,6 +57,7 @@ class ModifyLog:
         self.advanced = Signal()
         """A record was acknowledged, refused or dropped."""
         self.revision = 0
+        self.gates: dict[StoreId, Gate] = {}
         self._db = database
         self._volume = volume
         self._sending_fact = f"sending {volume}"
@@ -98,6 +100,18 @@ class ModifyLog:
     def holds(self, pending: Pending) -> bool:
         found = self._waiting.get(pending.position) or self._acknowledged.get(pending.position)
         return found is pending
+
+    def may_send(self, pending: Pending) -> bool:
+        return not pending.refusal and not (self.gates and self.is_gated(pending))
+
+    def is_gated(self, pending: Pending) -> bool:
+        return any(gate.holds(pending) for gate in self.gates.values())
+
+    def set_gates(self, gates: dict[StoreId, Gate]) -> None:
+        if gates.keys() != self.gates.keys():
+            self.gates = gates
+            self._last_position = max([self._last_position, *(g.through for g in gates.values())])
+            self.grew.fire()
 
     def record(self, pending: Pending) -> TreeRecord:
         sql = "SELECT record FROM cml WHERE volume = ? AND position = ?"

@@ -51,10 +51,10 @@ def framed(message: Request | Answer) -> bytes:
 
 
 @contextmanager
-def socket_path(state: Path) -> Iterator[str]:
+def socket_path(state: Path, name: str = "control") -> Iterator[str]:
     """Goes through a descriptor, because a socket's path may have only 108 bytes."""
     folder = os.open(state, os.O_PATH | os.O_DIRECTORY)
     try:
-        yield f"/proc/self/fd/{folder}/control"
+        yield f"/proc/self/fd/{folder}/{name}"
     finally:
         os.close(folder)

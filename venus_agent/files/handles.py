@@ -160,6 +160,14 @@ class Handles:
             file.readers -= 1
         self._publisher.closed(node)
 
+    def release_all(self) -> None:
+        for handle in list(self._handles):
+            self.release(handle)
+
+    def unpin(self) -> None:
+        """For a file system that has come to its end."""
+        self._cache.evictor.pinned.remove(self._open_contents)
+
     def _send_back(self, node: Node, writes: bool, pid: int) -> None:
         """Another laptop has changed the file. ESTALE makes the kernel look it up again, once.
 

@@ -31,7 +31,13 @@ _DUPLICATE_CLOSE_S = 0.1
 
 class Publisher:
     def __init__(
-        self, cache: Cache, nodes: Nodes, host: Host, settings: Settings, tasks: Tasks
+        self,
+        cache: Cache,
+        nodes: Nodes,
+        host: Host,
+        settings: Settings,
+        tasks: Tasks,
+        transaction: int = 0,
     ) -> None:
         self._cache = cache
         self._db = cache.database
@@ -39,6 +45,7 @@ class Publisher:
         self._host = host
         self._inline_bytes = settings.inline_bytes
         self._tasks = tasks
+        self._transaction = transaction
         self._salts = int.from_bytes(host.rng.randbytes(8))
         self._failures: dict[int, OSError] = {}
         self._flushed: list[Node] = []
@@ -151,7 +158,14 @@ class Publisher:
         is_unborn = node.life is Life.UNBORN
         obj = node.object() if is_unborn else _file(node).base
         header = DraftHeader(
-            self._salts.to_bytes(8), node.volume.id, node.place, obj, base, mtime_ns, is_unborn
+            self._salts.to_bytes(8),
+            node.volume.id,
+            node.place,
+            obj,
+            base,
+            mtime_ns,
+            is_unborn,
+            self._transaction,
         )
         draft = self._cache.drafts.begin(header)
         self._cache.evictor.pin(base)
@@ -174,7 +188,7 @@ class Publisher:
         file = _file(node)
         draft, done = file.draft, file.folding
         assert draft and done
-        chunks = self._cache.evictor.loose[node.id] = []
+        chunks = self._cache.evictor.loose[node] = []
 
         def keep(chunk: bytes, packed: bytes, size: int) -> None:
             self._cache.contents.keep_loosely(chunk, packed, size)
@@ -201,7 +215,7 @@ class Publisher:
         finally:
             if position is not None:
                 node.volume.local.log.unreserve(position)
-            del self._cache.evictor.loose[node.id]
+            del self._cache.evictor.loose[node]
             file.folding = None
             done.set()
         if is_done:

@@ -16,6 +16,8 @@ from venus_agent.kernel.nodes import Nodes
 from venus_agent.kernel.operations import Operations
 from venus_agent.vfs import FileSystem
 
+_LISTS_ATTRIBUTES = int(fuse.Feature.DO_READDIRPLUS | fuse.Feature.READDIRPLUS_AUTO)
+
 
 async def mount(folder: Path, shared: bool) -> "Session":
     """With `shared`, other local users are admitted. Programs wait until `Session.serve`."""
@@ -36,7 +38,9 @@ class Session:
     would wait for itself for ever.
     """
 
-    def __init__(self, attachment: Attachment) -> None:
+    def __init__(self, attachment: Attachment, reads_ahead: bool = True) -> None:
+        """Unless it `reads_ahead`, listing a directory does not look up its names."""
+        self._features = sum(fuse.Feature) & ~(0 if reads_ahead else _LISTS_ATTRIBUTES)
         self._attachment = attachment
         self._nodes = Nodes()
         self._invalidator = Invalidator(attachment.fd, attachment.clone, self._nodes, self._is_busy)
@@ -107,7 +111,7 @@ class Session:
             fuse.MAJOR,
             min(minor, fuse.NEWEST_MINOR),
             readahead_bytes,
-            offered & sum(fuse.Feature),
+            offered & self._features,
             MAX_BACKGROUND,
             MAX_BACKGROUND * 3 // 4,
             fuse.MAX_WRITE_BYTES,

@@ -52,6 +52,8 @@ class Offer:
     async def make(self, behind: Iterable[bytes]) -> None:
         local = self._local
         stranded = with_dependents(local.log.unacknowledged(), is_stranded)
+        if any(map(local.log.is_gated, stranded)):
+            return  # a transaction's results must not be offered as plain changes
         rows = list(
             dict.fromkeys([*behind, *(key for pending in stranded for key in pending.rows)])
         )

@@ -100,7 +100,7 @@ class Reintegrator:
             try:
                 while True:
                     left = with_prerequisites(self._log.unacknowledged(), favour)
-                    may_go = self._retry_at_s == 0 or any(sendable(left, lambda p: not p.refusal))
+                    may_go = self._retry_at_s == 0 or any(sendable(left, self._log.may_send))
                     if not left or not may_go or self._attachment.session is None:
                         return left
                     await self._rest()
@@ -127,9 +127,7 @@ class Reintegrator:
             return False
         if not session.is_reconciled or self._retry_at_s == 0:
             return True
-        first = next(
-            sendable(self._log.unacknowledged(), lambda pending: not pending.refusal), None
-        )
+        first = next(sendable(self._log.unacknowledged(), self._log.may_send), None)
         return first is not None and first.position <= through
 
     async def _rest(self) -> None:

@@ -55,13 +55,13 @@ class Selector:
 
         def is_ready(pending: Pending) -> bool:
             if pending in favoured or pending.position <= self.hurried_through:
-                return not pending.refusal
+                return self._log.may_send(pending)
             if aging_s == math.inf:
                 return False
             if pending.logged_s + aging_s > now_s and pending.stage is Stage.FRESH:
                 waits_s.append(min(pending.logged_s + aging_s - now_s, _RECHECK_S))
                 return False
-            return not pending.refusal
+            return self._log.may_send(pending)
 
         batch: list[Pending] = []
         room_bytes = self._policy.batch_bytes()
@@ -80,4 +80,4 @@ class Selector:
             return {}
         log = self._log.unacknowledged()
         needed = with_prerequisites(log, lambda p: any(favour(p) for favour in self._favours))
-        return dict.fromkeys(sendable(needed, lambda pending: not pending.refusal))
+        return dict.fromkeys(sendable(needed, self._log.may_send))

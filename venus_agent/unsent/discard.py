@@ -58,7 +58,13 @@ def _chosen(venus: Venus, volume: Volume, top: bytes) -> list[Pending]:
     describer = Describer(venus, volume)
     waiting = list(volume.local.log.unacknowledged())
     named = {pending for pending in waiting if touches(describer.change(pending), top)}
-    return with_dependents(waiting, named.__contains__)
+    chosen = with_dependents(waiting, named.__contains__)
+    gates = volume.local.log.gates.values()
+    if any(gate.owns(pending) or gate.builds_on(pending) for gate in gates for pending in chosen):
+        raise CommandError(
+            "a pending transaction made or used that: run `venus txn abort ID` first"
+        )
+    return chosen
 
 
 async def _lacked_by_all(volume: Volume, chosen: list[Pending]) -> set[Pending]:

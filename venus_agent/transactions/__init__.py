@@ -1,0 +1,1 @@
+"""Isolation-only transactions: catching work that was built on stale input."""
