@@ -65,6 +65,7 @@ def user_demo():
             harness.run(["chown", "-R", f"{USER_ID}:{USER_ID}", home])
         command, env = unprivileged(harness.CODETTA), os.environ | {"HOME": str(home)}
         with harness.Demo(folder, "--servers", 1, "--direct", command=command, env=env) as demo:
+            demo.order("stop", "admin")
             yield demo
         demo.assert_no_tracebacks()
 
@@ -105,7 +106,7 @@ def test_the_story_of_the_thesis(desk):
     script = "venus sync; one/app || echo $?; two/app || echo $?; cat paper/report"
     assert desk(B, script) == "2\n2\n6\n"
     for binary in ("one/app", "two/app"):  # the servers never had another version
-        assert len(json.loads(desk(B, f"venus history --json {binary}"))) == 1
+        assert json.loads(desk(B, f"venus history --json {binary}")) == []
     assert "libutil.a: its content changed" in desk(A, f"venus txn show {found[0]['id']}")
 
 
