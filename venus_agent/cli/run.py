@@ -55,12 +55,11 @@ def command(
         summary, status = attend(client, RUN, invocation)
         _write(report, summary.id, summary.state, status)
         if not summary.state.has_committed and summary.state not in _UNDECIDED:
-            failure = Failure(
+            raise launch.failure(
                 f"transaction {summary.id} is {summary.state}, as {summary.reason}:"
-                f" see `venus txn show {summary.id}`"
+                f" see `venus txn show {summary.id}`",
+                max(status, 1),
             )
-            failure.exit_code = max(status, 1)
-            raise failure
     except Failure:
         descriptors.restore_standard_error(redirections)
         raise

@@ -80,7 +80,8 @@ def repair(context: click.Context, id: int, words: tuple[str, ...], keep: str | 
     if keep and words:
         raise click.UsageError("give --keep or a command, not both")
     if keep == "global":
-        return context.invoke(abort, id=id)
+        context.invoke(abort, id=id)
+        return
     details = client.ask(SHOW, id)
     local = os.path.join(details.mount, LOCAL_VIEW)
     if keep:

@@ -37,10 +37,8 @@ def attend(client: Client, command: Command[Req, Summary], request: Req) -> tupl
             )
         try:
             statuses.append(launch.run(client.state, order))
-        except launch.NotStarted as refusal:
-            failure = Failure(str(refusal))
-            failure.exit_code = refusal.status
-            raise failure from None
+        except OSError as error:
+            raise Failure(f"cannot start the command: {error.strerror}") from None
 
     summary = client.ask(command, request, run, Launch, patience_s=None)
     return summary, statuses[-1]

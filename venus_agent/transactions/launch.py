@@ -17,7 +17,7 @@ from typing import NoReturn
 
 from msgspec import msgpack
 
-from cluster.commands import printable
+from cluster.commands import Failure, printable
 from venus_agent.control import wire
 from venus_agent.control.messages.transactions import MARK, MOUNTS_SOCKET, Ended, Launch
 from venus_agent.transactions import descriptors, namespace
@@ -32,15 +32,16 @@ _FROM_THE_TERMINAL = 0x80  # SI_KERNEL: the command got that signal too
 _LINGER_NOTICE_S = 2.0
 
 
-class NotStarted(Exception):
-    def __init__(self, message: str, status: int) -> None:
-        super().__init__(message)
-        self.status = status
+def failure(message: str, status: int) -> Failure:
+    """One that ends `venus` with a status of the command's."""
+    kind: type[Failure] = type("CommandFailure", (Failure,), {"exit_code": status})
+    return kind(message)
 
 
 def run(state: Path, launch: Launch) -> int:
     """Gives the command's exit status, negative for a signal."""
     namespace.adopt_orphans()
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     piped = descriptors.PipedInput()
     with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as venus:
         with wire.socket_path(state, MOUNTS_SOCKET) as path:
@@ -58,7 +59,7 @@ def run(state: Path, launch: Launch) -> int:
         with suppress(ConnectionError):  # the control socket tells what became of Venus
             venus.send(msgpack.encode(ended))
     if complaint:
-        raise NotStarted(os.fsdecode(complaint), status)
+        raise failure(os.fsdecode(complaint), status)
     return status
 
 
@@ -145,8 +146,8 @@ def _main() -> None:
     launch = msgpack.decode(sys.stdin.buffer.read(), type=Launch)
     try:
         run(Path(sys.argv[1]), launch)
-    except (NotStarted, OSError) as failure:
-        sys.exit(f"error: {failure}")
+    except (Failure, OSError) as error:
+        sys.exit(f"error: {error}")
 
 
 if __name__ == "__main__":

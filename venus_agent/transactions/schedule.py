@@ -112,6 +112,8 @@ class Schedule:
         if not any(own.values()) or not all(map(_leaves_nothing, own, own.values())):
             return None
         closure = self.closure(transaction)
+        if closure.records == own:
+            return None  # it only tidied up after itself, and its reads still matter
         for each in closure.transactions:
             only_reads = all(part.after == part.through for part in each.parts)
             if only_reads or each.is_in_doubt or each.is_partly_committed:

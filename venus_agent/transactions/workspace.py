@@ -1,5 +1,6 @@
 """One run of a transaction: a private file system, and what was read and written in it."""
 
+import asyncio
 import errno
 from collections.abc import Awaitable, Callable, Iterator
 
@@ -77,7 +78,11 @@ class Workspace:
         if self._open:
             nodes, handles, publisher = self._open
             handles.release_all()
-            await publisher.idle()
+            try:
+                await publisher.idle()
+            except asyncio.CancelledError:
+                await publisher.idle()  # a draft must not be ended while a thread reads it
+                raise
             if any(node.file and node.file.draft for node in nodes.open.values()):
                 raise error(errno.ENOSPC)
 

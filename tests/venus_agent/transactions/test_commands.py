@@ -114,7 +114,7 @@ def test_every_way_of_reading_is_noticed(desk):
     mapping = "import mmap; f = open('mapped'); print(mmap.mmap(f.fileno(), 0, prot=1)[:1])"
     readers = {
         "warm": "cat warm",
-        "mapped": f"{PYTHON} -S -c {shlex.quote(mapping)}",
+        "mapped": f"{PYTHON} -I -S -c {shlex.quote(mapping)}",
         "orphan": "setsid -f sh -c 'sleep 0.3; cat orphan'",
         "absent": "test ! -e absent",
         "listed": "ls listed",
