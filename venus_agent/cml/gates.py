@@ -17,15 +17,17 @@ class Gate(NamedTuple):
     """Its records have the positions above `after`, up to this one."""
     rows: frozenset[bytes]
     listed: frozenset[bytes]
+    inherited: frozenset[int]
+    """Earlier positions, whose records it has taken over from a cancelled transaction."""
 
     def owns(self, pending: Logged) -> bool:
-        return self.after < pending.position <= self.through
+        return self.after < pending.position <= self.through or pending.position in self.inherited
 
     def builds_on(self, pending: Logged) -> bool:
-        return pending.position <= self.after and self._has_read(pending)
+        return pending.position <= self.after and not self.owns(pending) and self._has_read(pending)
 
     def holds(self, pending: Logged) -> bool:
-        return pending.position > self.after and (self.owns(pending) or self._has_read(pending))
+        return self.owns(pending) or (pending.position > self.after and self._has_read(pending))
 
     def _has_read(self, pending: Logged) -> bool:
         return not (

@@ -2,7 +2,7 @@
 
 running         ends, and the laptop has what it read       pending
 pending         the servers have what it read               committed, resolved or repaired
-pending         all that it made is removed again           cancelled
+pending         all that it made is removed or made anew    cancelled
 either          its input has changed                       to-be-resolved, to-be-repaired
                                                             or aborted, as its owner chose
 to-be-resolved  connected, and its predecessors are done    running (if attended), resolving
@@ -155,6 +155,7 @@ class Transactions:
                 return
             await self._core.quiesce()
             self._outcomes.end_run(workspace, status, now_s() - started_s)
+            self._propagator.cancel_superseded(id)
         except (CommandError, OSError) as failure:
             reason = str(failure)
             raise

@@ -41,6 +41,8 @@ class Version(Value, frozen=True):
     """Of a directory that it renamed."""
     listing: bytes = b""
     """The fingerprint of a directory that it listed."""
+    is_opened: bool = False
+    """Other than to truncate it."""
 
 
 class Part(Value, frozen=True):
@@ -51,6 +53,7 @@ class Part(Value, frozen=True):
     reads: tuple[Read, ...]
     after: int
     through: int
+    inherited: tuple[int, ...] = ()
 
 
 class Transaction(Value, frozen=True):

@@ -16,6 +16,7 @@ from venus_agent.transactions.ledger import Ledger
 from venus_agent.transactions.model import Core, Transaction
 from venus_agent.transactions.outcomes import Outcomes
 from venus_agent.transactions.schedule import Schedule
+from venus_agent.transactions.supersession import Supersession
 from venus_agent.volume import Volume
 
 _REVIEW_S = 1.0
@@ -37,6 +38,7 @@ class Propagator:
         self._schedule = schedule
         self._outcomes = outcomes
         self._certifier = Certifier(core, ledger, schedule, outcomes)
+        self._supersession = Supersession(core, ledger, schedule)
         self._certifying: set[int] = set()
         self._resolving: set[int] = set()
         self._resting: dict[int, float] = {}
@@ -47,6 +49,14 @@ class Propagator:
 
     def is_busy_with(self, id: int) -> bool:
         return id in self._certifying or id in self._resolving or id in self.attended
+
+    def cancel_superseded(self, id: int) -> None:
+        """Call when a transaction has just ended its run."""
+        for old in self._ledger.having(State.PENDING):
+            new = self._ledger.get(id)
+            is_free = old.id != id and old.id not in self._certifying
+            if new.state is State.PENDING and is_free and self._supersession.absorb(old, new):
+                return
 
     async def settle(self) -> None:
         """Returns once no transaction can get any further for now."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cluster.volume import keys
 from cluster.volume.objects import Kind
-from cluster.volume.reads import ReadListing, ReadName
+from cluster.volume.reads import Read, ReadListing, ReadName
 from cluster.volume.records import Create, sightings
 from cluster.volume.rules import apply
 from venus_agent.cml.footprint import footprint
@@ -136,16 +136,14 @@ class Schedule:
             yield volume, volume.local.log.gates[part.id]
 
 
+def row_of(read: Read) -> bytes:
+    return keys.entry_key(read.place) if isinstance(read, ReadName) else keys.object_key(read.fid)
+
+
 def _gate(part: Part) -> Gate:
-    rows, listed = set(), set()
-    for read in part.reads:
-        if isinstance(read, ReadName):
-            rows.add(keys.entry_key(read.place))
-        elif isinstance(read, ReadListing):
-            listed.add(keys.object_key(read.fid))
-        else:
-            rows.add(keys.object_key(read.fid))
-    return Gate(part.after, part.through, frozenset(rows), frozenset(listed))
+    rows = frozenset(row_of(read) for read in part.reads if not isinstance(read, ReadListing))
+    listed = frozenset(row_of(read) for read in part.reads if isinstance(read, ReadListing))
+    return Gate(part.after, part.through, rows, listed, frozenset(part.inherited))
 
 
 def _leaves_nothing(volume: Volume, pendings: list[Pending]) -> bool:

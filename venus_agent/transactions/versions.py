@@ -32,7 +32,7 @@ def inputs_of(volumes: Volumes, overlay: Overlay) -> Iterator[Version]:
     for place, fid in names.items():
         path = volumes.beneath(overlay.volume, _path(place, place_of))
         obj, listing = (overlay.found[fid], overlay.listings.get(fid, b"")) if fid else (None, b"")
-        yield Version(path, overlay.volume, place, obj, listing=listing)
+        yield Version(path, overlay.volume, place, obj, b"", listing, fid in overlay.opened)
 
 
 def outputs_of(volumes: Volumes, tree: CachedTree, records: Sequence[TreeRecord]) -> list[Version]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import os
 from collections.abc import Awaitable, Callable, Iterator
 
 from cluster.volume.ids import Fid
@@ -28,7 +29,8 @@ class _WatchedFiles(Files):
     """Notes the reads that an overlay cannot see for itself."""
 
     def open(self, node: int, flags: int, caller: Caller) -> Opened:
-        self._note(self.node(node), lambda overlay: overlay.opened)
+        if not flags & os.O_TRUNC:
+            self._note(self.node(node), lambda overlay: overlay.opened)
         return super().open(node, flags, caller)
 
     def getxattr(self, node: int, name: bytes) -> bytes:

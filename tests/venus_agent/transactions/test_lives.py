@@ -215,6 +215,57 @@ async def test_work_that_was_removed_again_is_cancelled(rig):
     assert await a.tree() == await b.tree() == {"d": None, "d/in": b"new", "other": b"other"}
 
 
+@pytest.mark.parametrize(
+    ("second", "expected"),
+    [
+        ("overwrites", ["cancelled", "committed"]),
+        ("replaces", ["cancelled", "committed"]),
+        ("appends", ["to-be-repaired", "to-be-repaired"]),
+        ("rebuilds", ["cancelled", "to-be-repaired"]),
+    ],
+)
+def test_results_that_are_written_anew_cancel_their_transaction(second, expected):
+    async def overwrites(fs):
+        await fs.write("out", b"fresh")
+        await fs.write("other", b"fresh")
+
+    async def replaces(fs):
+        await fs.unlink("out")
+        await fs.write("out", b"fresh")
+        await fs.write("new", b"fresh")
+        await fs.rename("new", "other")
+
+    async def appends(fs):
+        await fs.read("out")
+        await overwrites(fs)
+
+    async def rebuilds(fs):
+        await fs.read("d/in")
+        await appends(fs)
+
+    async def first(fs):
+        await fs.write("out", await fs.read("d/in"))
+        await fs.write("other", b"stale")
+
+    @simulated
+    async def scene(rig):
+        a, b = await offline_with_input(rig)
+        await run(a, first)
+        await a.write("between", b"plain")
+        programs = (overwrites, replaces, appends, rebuilds)
+        await run(a, next(each for each in programs if each.__name__ == second))
+        await a.restart()
+        await b.write("d/in", b"new")
+        await reconnect(a, b)
+        assert states(a) == expected
+        tree = {"d": None, "d/in": b"new", "between": b"plain", "other": b"other"}
+        if "committed" in expected:
+            tree |= {"out": b"fresh", "other": b"fresh"}
+        assert await a.tree() == await b.tree() == tree
+
+    scene()
+
+
 @simulated
 async def test_without_a_majority_it_waits_and_holds_up_nothing_else(rig):
     a, b = await laptops(rig, 2, servers=3)
