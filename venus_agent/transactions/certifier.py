@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from cluster.commands import printable
 from cluster.protocol import refusals
 from cluster.protocol.reintegration import REHEARSE, REINTEGRATE, Refusal, Rehearse, Reintegrate
 from cluster.volume import records
@@ -115,8 +116,17 @@ class Certifier:
         failures = [(part.reads[each.index], each.by) for each in refusal.stale]
         stale = explained(self._ledger.get(id).inputs, part.volume, failures)
         reason = "its input had changed on the servers" if stale else refusal.message
+        if not stale and (path := self._path_in_conflict(id, part)):
+            reason = f"{printable(path)} is in conflict, which `venus repair` must settle first"
+            self._outcomes.forgo_resolution(id)
         self._outcomes.invalidate(id, stale, reason)
         return None
+
+    def _path_in_conflict(self, id: int, part: Part) -> bytes | None:
+        """A transaction never merges, so no rerun could write there either."""
+        conflicts = self._volumes.get(part.volume).local.conflicts
+        ours = (each for each in self._ledger.get(id).outputs if each.volume == part.volume)
+        return next((each.path for each in ours if conflicts.at(each.place)), None)
 
     def _record(self, id: int, part: Part) -> records.Transaction:
         log = self._volumes.get(part.volume).local.log

@@ -89,6 +89,12 @@ class Outcomes:
             self._withdraw(first := self._ledger.get(id))
             self._fail(replace(first, stale=tuple(stale)), reason)
 
+    def forgo_resolution(self, id: int) -> None:
+        transaction = self._ledger.get(id)
+        if transaction.invocation.on_conflict is not Resolution.ABORT:
+            invocation = replace(transaction.invocation, on_conflict=Resolution.MANUAL)
+            self._ledger.put(replace(transaction, invocation=invocation))
+
     def abort(self, transaction: Transaction, reason: str) -> None:
         """What it wrote goes to the trash."""
         with self._db:

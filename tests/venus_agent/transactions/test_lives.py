@@ -267,6 +267,19 @@ def test_results_that_are_written_anew_cancel_their_transaction(second, expected
 
 
 @simulated
+async def test_a_write_to_a_name_in_conflict_is_not_tried_again(rig):
+    a, b = await offline_with_input(rig)
+    await a.write("other", b"from a")
+    await b.write("other", b"from b")
+    await reconnect(a, b)
+    transaction = await run(a, copying("d/in", "other"), "reexec")
+    assert (transaction.state, transaction.runs) == ("to-be-repaired", 1)
+    assert "other is in conflict" in transaction.reason
+    await sync(a, b)
+    assert (await a.read("other"), await b.read("other")) == (b"from a", b"from b")
+
+
+@simulated
 async def test_without_a_majority_it_waits_and_holds_up_nothing_else(rig):
     a, b = await laptops(rig, 2, servers=3)
     await a.write("in", b"text")
