@@ -6,12 +6,17 @@ from collections.abc import Callable
 from cluster.protocol import refusals
 from cluster.protocol.certification import Submission
 from cluster.protocol.reintegration import Refusal
+from cluster.server.certification.electorate import NoMajority
 from cluster.server.certification.tenure import Tenure
 from cluster.server.certification.trial import objection
 from cluster.server.certification.voter import Voter
 from cluster.server.charter import Charter
+from cluster.server.replication.vectors import entry_count
 from cluster.server.storage.replica import Replica
+from cluster.server.storage.space import refusing_when_full
+from cluster.volume.ids import NO_VERSION
 from cluster.volume.records import Proposal
+from rpc2 import Refused
 
 
 class Certifier:
@@ -48,16 +53,29 @@ class Certifier:
         if submission.is_rehearsal:
             return refusal
         proposal = Proposal(transaction, submission.origin, (self._charter.server,))
-        is_proposed = refusal is None and bool(self._charter.other_members)
-        if is_proposed:
-            await tenure.decide(proposal)
-            refusal = self._objection(submission)  # plain writes did not wait meanwhile
+        if refusal is None and self._charter.other_members:
+            try:
+                with refusing_when_full():
+                    return await self._propose(tenure, submission, proposal)
+            except Refused as error:
+                raise NoMajority from error  # a successor may still commit it
         if refusal is None:
             await tenure.commit(proposal)
         elif refusal.code == refusals.INVALIDATED:
             await tenure.decide(rejects=transaction.id)
-        elif is_proposed:
-            await tenure.decide()
+        return refusal
+
+    async def _propose(
+        self, tenure: Tenure, submission: Submission, proposal: Proposal
+    ) -> Refusal | None:
+        entries = entry_count(self._replica.header.vector)
+        await tenure.decide(proposal)
+        has_news = entry_count(self._replica.header.vector) > entries + 1
+        if refusal := self._objection(submission) if has_news else None:
+            is_final = refusal.code == refusals.INVALIDATED
+            await tenure.decide(rejects=proposal.transaction.id if is_final else NO_VERSION)
+        else:
+            await tenure.commit(proposal)
         return refusal
 
     def _objection(self, submission: Submission) -> Refusal | None:

@@ -20,6 +20,7 @@ from cluster.server.replication.replicator import Replicator
 from cluster.server.replication.supply import Supply
 from cluster.server.settings import Settings
 from cluster.server.storage.replica import Replica
+from cluster.server.storage.space import refusing_when_full
 from cluster.volume import ballots, limits
 from cluster.volume.ids import writer_of
 from cluster.volume.records import Origin, Transaction, carried_content
@@ -118,7 +119,10 @@ class Desk:
         is_in_doubt = False
         while loop.time() < deadline_s and await self._electorate.is_in_reach():
             try:
-                refusal = await self._attempt(submission)
+                with refusing_when_full():
+                    refusal = await self._attempt(submission)
+            except Refused as error:
+                refusal = Refusal(error.code, error.message)
             except NoMajority:
                 is_in_doubt = not submission.is_rehearsal
                 await asyncio.sleep(self._host.rng.uniform(*_BACK_OFF_S))

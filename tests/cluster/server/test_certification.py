@@ -164,6 +164,17 @@ async def test_a_plain_write_during_the_vote_invalidates(rig):
 
 
 @simulated
+async def test_a_certifier_whose_disk_fills_after_proposing_leaves_the_outcome_open(rig):
+    a, s1, *_ = await counting(rig)
+    record = await increment(a)
+    once(s1, lambda: is_proposed(s1, record), lambda: setattr(s1.disk, "capacity_bytes", 1))
+    assert await outcome(a, record) == refusals.NO_MAJORITY
+    s1.disk.capacity_bytes = None
+    assert await final_outcome(a, record) == "committed"
+    await settle_at(rig, 2)
+
+
+@simulated
 async def test_an_open_proposal_keeps_its_content_when_the_log_is_trimmed(rig):
     a, s1, s2, s3 = await counting(rig, settings=HASTY)
     record = await build(a, "counter")
