@@ -16,6 +16,7 @@ from cluster.protocol.reports import (
 from venus_agent.telemetry.conflicts import ConflictObserver
 from venus_agent.telemetry.coverage import Coverage
 from venus_agent.telemetry.spool import Spool
+from venus_agent.telemetry.transactions import transaction_counts
 from venus_agent.telemetry.volumes import VolumeObserver
 from venus_agent.venus import Venus
 
@@ -87,6 +88,7 @@ class Reporter:
             tuple(chunks),
             self._conflicts.take(),
             self.errors,
+            transaction_counts(venus),
         )
         self.errors = 0
         self._spool.add(msgpack.encode(self._last))
@@ -114,6 +116,7 @@ class Reporter:
         return (
             any(observer.has_news for observer in self._volumes.values())
             or self._coverage.counts != (last.cache.hoarded_files, last.cache.missing_files)
+            or transaction_counts(self._venus) != last.transactions
             or any(map(_differ, self._links(), last.links))
         )
 

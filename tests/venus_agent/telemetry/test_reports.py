@@ -5,12 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from cluster.protocol.reports import SUBMIT_REPORTS, Connectivity, Settlement
+from cluster.protocol.reports import SUBMIT_REPORTS, Connectivity, Settlement, TransactionCounts
 from tests.cluster.server.rig import simulated, until
 from tests.simulation.laptop import laptops, sync
 from tests.venus_agent.hoard.scene import errno_of, hoard, walk
 from tests.venus_agent.repair.conflicts import clash, repair
 from tests.venus_agent.telemetry.watch import collect, now_s, reporting_laptops, switch_on
+from tests.venus_agent.transactions.work import copying, run
 from tests.venus_agent.weak.links import is_sent, noise, set_mode, slow_down, text, traffic
 from venus_agent.control.messages.repair import Rule
 from venus_agent.feed import Feed
@@ -281,3 +282,22 @@ async def test_reports_leave_the_last_of_the_disk_to_files(rig):
     switch_on(a)
     await asyncio.sleep(30)
     assert not a.disk.exists("reports.db")
+
+
+@simulated
+async def test_transactions_are_reported_as_counts_and_nothing_more(rig):
+    a, b = await reporting_laptops(rig, 2)
+    await a.write("secret-input", b"first")
+    await run(a, copying("secret-input", "secret-1"))
+    await sync(a, b)
+    a.set_link("down")
+    await run(a, copying("secret-input", "secret-2"))
+    await b.write("secret-input", b"second")
+    await asyncio.sleep(30)
+    a.set_link("up")
+    await asyncio.sleep(60)
+    heard = await collect(rig)
+    counts = [each.report.transactions for each in heard if each.device == a.name]
+    assert TransactionCounts(pending=1, committed=1) in counts
+    assert counts[-1] == TransactionCounts(needing_repair=1, committed=1)
+    assert not any(b"secret" in each.body or b"copy" in each.body for each in heard)
