@@ -10,12 +10,13 @@ import traceback
 from dataclasses import replace
 
 from tests.simulation.plan import plan_for
-from tests.simulation.simulation import run
+from tests.simulation.simulation import Simulation, run
+from tests.simulation.transactions import TransactionSimulation, transaction_plan_for
 
 
 def failure_of(plan, trace=None):
     try:
-        run(plan, trace)
+        run(plan, trace, TransactionSimulation if plan.has_transactions else Simulation)
     except Exception as error:  # noqa: BLE001 - whatever escapes is the seed's result
         return error
     return None
@@ -41,8 +42,8 @@ def shrink(plan, error):
     return plan
 
 
-def explain(seed, shrinks):
-    plan, trace = plan_for(seed), []
+def explain(plan, shrinks):
+    trace = []
     if shrinks and (error := failure_of(plan)):
         plan = shrink(plan, error)
     error = failure_of(plan, trace)
@@ -52,9 +53,9 @@ def explain(seed, shrinks):
     return error is None
 
 
-def verdict(seed):
+def verdict(plan):
     started_s = time.process_time()
-    error = failure_of(plan_for(seed))
+    error = failure_of(plan)
     report = error and f"{type(error).__name__}: {str(error)[:300]}\n  {error.__notes__[-1]}"
     return report, time.process_time() - started_s
 
@@ -70,13 +71,15 @@ def main():
     parser.add_argument("--jobs", type=int, default=1, help="processes to run them in")
     parser.add_argument("--trace", action="store_true", help="print each step")
     parser.add_argument("--shrink", action="store_true", help="trace the fewest steps that fail")
+    parser.add_argument("--transactions", action="store_true", help="laptops also run those")
     options = parser.parse_args()
     logging.getLogger().addHandler(logging.NullHandler())
+    plans = map(transaction_plan_for if options.transactions else plan_for, options.seeds)
     if options.trace or options.shrink:
-        return [explain(seed, options.shrink) for seed in options.seeds].count(False) > 0
+        return [explain(plan, options.shrink) for plan in plans].count(False) > 0
     failed = cpu_s = 0
     with multiprocessing.get_context("fork").Pool(options.jobs) as pool:
-        for report, cost_s in pool.imap(verdict, options.seeds):
+        for report, cost_s in pool.imap(verdict, plans):
             cpu_s += cost_s
             if report:
                 failed += 1

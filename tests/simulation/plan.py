@@ -31,6 +31,7 @@ class Plan:
     names: int
     disk_latency_s: float
     steps: tuple[Step, ...]
+    has_transactions: bool = False
 
 
 def plan_for(seed):

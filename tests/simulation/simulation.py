@@ -49,6 +49,7 @@ class Simulation(Rig):
         self.plan = plan
         self.trace = trace
         self.ledger = Ledger()
+        self.operations = {name: function for name, (function, _) in OPERATIONS.items()}
         self.backups = {}
         self.last_full_backup = None
         self.may_conflict = not plan.has_lone_writer
@@ -191,7 +192,7 @@ class Simulation(Rig):
         limit = asyncio.timeout(_PATIENCE_S)
         try:
             async with limit:
-                await OPERATIONS[step.kind][0](Turn(chosen, rng, step.number, self.plan, note))
+                await self.operations[step.kind](Turn(chosen, rng, step.number, self.plan, note))
         except OSError as error:
             if limit.expired():
                 raise Violation(f"hang: {step.kind} #{step.number} never returned") from error
@@ -310,12 +311,12 @@ class Simulation(Rig):
         self.trace.append(f"{asyncio.get_running_loop().time():9.4f} {line}")
 
 
-def run(plan, trace=None):
+def run(plan, trace=None, kind=Simulation):
     """Gives the trace. A failure carries a note with the command that replays it."""
     trace = [] if trace is None else trace
 
     async def main():
-        simulation = Simulation(plan, trace)
+        simulation = kind(plan, trace)
         try:
             logging.getLogger().addHandler(simulation.monitor)
             await simulation.run()
@@ -326,6 +327,7 @@ def run(plan, trace=None):
     try:
         clock.run(main(), limit_s=10 * _PATIENCE_S)
     except Exception as error:
-        error.add_note(f"replay: python -m tests.simulation --seeds {plan.seed} --trace")
+        option = " --transactions" * plan.has_transactions
+        error.add_note(f"replay: python -m tests.simulation{option} --seeds {plan.seed} --trace")
         raise
     return trace

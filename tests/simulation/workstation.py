@@ -16,6 +16,7 @@ class Workstation(Laptop):
         self.held = []
         """Descriptors that stay open from one operation to the next."""
         self.work = asyncio.Queue()
+        self.on_start = []
         self.user = None
         self.is_busy = False
         self._settled_for_one = False
@@ -30,6 +31,8 @@ class Workstation(Laptop):
         self.kernel.fs = Witness(self.venus.files, self.ledger, self.promises)
         self.promises.restart_clock()
         self.held = []
+        for listener in self.on_start:
+            listener()
         self.user = asyncio.create_task(self._work())
 
     async def crash(self, power_cut=False):
