@@ -28,10 +28,19 @@ class Version:
     moved_by: set[str] = field(default_factory=set)
     may_return: bool = False
     """It had two names, or a repair kept it, so that one removal need not be its end."""
+    file: bytes | None = None
+    """The fid through which it was written."""
 
     @property
     def is_anonymous(self):
         return self.data in (b"", COMMON)
+
+    def line(self):
+        """Itself, and all that was made of it."""
+        line = [self]
+        for each in line:
+            line += [successor for successor in each.successors if successor not in line]
+        return line
 
     def __repr__(self):
         return f"<{label(self.data)}>"
@@ -44,6 +53,10 @@ def label(data):
 class Ledger:
     def __init__(self):
         self._versions = {}
+        self.linked_files = set()
+        """They were given a second name, perhaps unknown to a laptop that edited them."""
+        self.saves = []
+        """Pairs of fids: the second took the name of the first, and a late link goes to it."""
 
     def written(self, data):
         if data in (b"", COMMON):
@@ -81,17 +94,15 @@ class Ledger:
 
     def check_nothing_returned(self, contents):
         """`contents` are those of the files of which no conflict tells."""
+        linked = set(self.linked_files)
+        while heirs := {new for old, new in self.saves if old in linked} - linked:
+            linked |= heirs
         for version in map(self.named, contents):
             # Whoever moves a file wants it, and wins against a remover elsewhere.
             enders = [name for name in sorted(version.ended_by) if version.moved_by <= {name}]
-            if enders and not version.may_return:
+            if enders and not version.may_return and version.file not in linked:
                 raise Violation(f"returned: {version}, which {enders[0]} removed or replaced")
 
 
 def _lives_on(version, present):
-    line = [version]
-    for each in line:
-        if each in present or each.is_dropped:
-            return True
-        line += [successor for successor in each.successors if successor not in line]
-    return False
+    return any(each in present or each.is_dropped for each in version.line())

@@ -73,6 +73,7 @@ class Witness:
         self._handles = {}
         self._lookups = Counter()
         self._waits = Counter()
+        self._vacated = {}
 
     def __getattr__(self, name):
         return getattr(self._fs, name)
@@ -99,8 +100,9 @@ class Witness:
     def make(self, *args):
         return self._count(self._call(self._fs.make, *args))
 
-    def create(self, *args):
-        entry, opened = self._call(self._fs.create, *args)
+    def create(self, parent, name, *args):
+        entry, opened = self._call(self._fs.create, parent, name, *args)
+        self._occupy(parent, name, entry.node)
         self._attach(entry.node, opened.handle, Version(b""), writes=True)
         return self._count(entry), opened
 
@@ -162,6 +164,7 @@ class Witness:
     def link(self, node, parent, name):
         shown = self._shown(node)
         entry = self._call(self._fs.link, node, parent, name)
+        self._ledger.linked_files.add(self._fs.node(node).fid)
         if shown:
             shown.may_return = True
         return self._count(entry)
@@ -169,6 +172,7 @@ class Witness:
     def unlink(self, parent, name):
         removed = self._at(parent, name)
         self._call(self._fs.unlink, parent, name)
+        self._vacate(parent, name, removed[0])
         self._drop(*removed)
 
     def rename(self, parent, name, new_parent, new_name, flags):
@@ -178,7 +182,18 @@ class Witness:
             if version:
                 version.moved_by.add(self._promises.name)
         if flags != RENAME_EXCHANGE and source[0] != target[0]:
+            self._vacate(parent, name, source[0])
+            self._vacate(new_parent, new_name, target[0])
+            self._occupy(new_parent, new_name, source[0])
             self._drop(*target)
+
+    def _vacate(self, parent, name, node):
+        if node:
+            self._vacated[self._fs.node(parent).fid, name] = self._fs.node(node).fid
+
+    def _occupy(self, parent, name, node):
+        if node and (old := self._vacated.pop((self._fs.node(parent).fid, name), None)):
+            self._ledger.saves.append((old, self._fs.node(node).fid))
 
     def _call(self, operation, *args):
         try:
@@ -202,6 +217,7 @@ class Witness:
         opening = self._openings[node]
         version = self._ledger.written(data)
         version.may_return |= opening.version.may_return
+        version.file = self._fs.node(node).fid
         opening.version.successors.append(version)
         is_linked = self._fs.getattr(node).nlink > 0
         opening.has_name = is_linked or (opening.has_name and bool(opening.earlier))

@@ -147,6 +147,14 @@ class Nodes:
         node.life, node.private = Life.UNBORN, obj
         self._unborn.setdefault((node.volume.id, node.place.directory), {})[node.place.name] = node
 
+    def reconceive(self, node: Node) -> None:
+        """Gives an unborn file a new fid. The kernel must not have seen it yet."""
+        volume = node.volume
+        fid = volume.recorder.writer.fid()
+        self._current[volume.id, fid] = self._current.pop((volume.id, node.fid))
+        node.fid, node.inode = fid, inode_of(volume.id, fid)
+        node.private = replace(node.object(), fid=fid)
+
     def link(self, node: Node) -> None:
         """The cached tree now has a row for what the node shows."""
         self._leave_unborn(node)
@@ -194,6 +202,7 @@ class Nodes:
         if new is None:
             if file:
                 file.must_survive = file.draft is not None
+                file.is_interrupted = False  # no name is left by which to save it again
             self.detach(node, Life.REMOVED, file.base if file else old)
             self._invalidate_names(node, old)
         elif new.content == (file.base if file else old).content:

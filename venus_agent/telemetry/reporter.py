@@ -42,7 +42,7 @@ class Reporter:
         self._last: Report | None = None
         self._told: object = None
         self._told_s = -math.inf
-        self._looked_s = spool.now_s()
+        self._started_s = self._looked_s = spool.now_s()
         self._spent_s = [0.0] * len(Connectivity)
         self._observe()
         venus.volumes.opened.listen(self._observe)
@@ -88,6 +88,7 @@ class Reporter:
             tuple(chunks),
             self._conflicts.take(),
             self.errors,
+            round((self._told_s - self._started_s) * 1000),
             transaction_counts(venus),
         )
         self.errors = 0
