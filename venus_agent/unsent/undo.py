@@ -101,6 +101,7 @@ class _Undoer:
             if seen.content is not None:
                 obj = replace(
                     obj or as_seen(seen, time_ns),
+                    version=seen.version,  # the trash's may be one that no server will ever have
                     content=seen.content,
                     content_version=seen.version,
                 )
