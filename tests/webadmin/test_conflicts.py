@@ -2,8 +2,11 @@
 
 import pytest
 
+from cluster.server.certification import trial
 from cluster.volume import acl
 from cluster.volume.objects import Kind
+from cluster.volume.reads import ReadName
+from cluster.volume.records import Create, Transaction
 from webadmin.audit.models import AuditEntry
 from webadmin.conflicts.texts import Texts
 
@@ -122,6 +125,20 @@ def test_a_report_is_accepted_and_a_directory_with_files_is_never_dropped(rivals
     assert rivals.settle({"/kept": "merge", "/name": "2"})["settled"] == 2
     assert rivals.files() == {"kept": END_EDIT, "name": b"file"}
     assert rivals.first.find(b"name.laptop-1/inside")
+
+
+def test_a_transactions_stale_output_is_explained_and_accepted(rivals, monkeypatch):
+    monkeypatch.setattr(trial, "holds", lambda view, read: True)  # as if it had not heard yet
+    rivals.first.create(b"header")
+    laptop, link = rivals.second, rivals.second.link
+    made = Create(*link.change(), laptop.place(b"output"), link.writer.fid(), Kind.FILE, 0o644)
+    link.submit([Transaction(*link.change(), (ReadName(laptop.place(b"header")),), (made,))])
+    (conflict,) = rivals.call.items("conflicts")
+    assert (conflict["path"], conflict["kind"]) == ("/output", "stale")
+    page = rivals.call.client.get(f"/conflicts/root/{conflict['id']}/").text
+    assert "It was run by user-2 on laptop-2" in page
+    assert rivals.settle({"/output": "first"})["settled"] == 1
+    assert rivals.call.items("conflicts") == []
 
 
 def test_a_plain_user_gets_only_what_the_acl_gives(rivals, api, cluster):
