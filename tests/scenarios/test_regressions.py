@@ -7,10 +7,12 @@ import random
 import pytest
 
 from cluster.volume.ids import ROOT
+from cluster.volume.objects import Place
 from tests.cluster.server.rig import simulated
 from tests.scenarios.acts import batches_sent, come_to_rest, meet_offline, renamed_over, share
 from tests.simulation.laptop import Laptop, laptops, sync
 from venus_agent.cml.log import Stage
+from venus_agent.hoard.entries import MAX_PRIORITY
 from venus_agent.remote.preferences import Mode
 from venus_agent.sending import send_subtree
 
@@ -351,3 +353,39 @@ async def test_removing_a_file_that_is_being_made_uncovers_another_laptops(rig):
     await a.unlink("f")
     await held.close()
     assert await a.tree() == {"f": b"theirs"}
+
+
+@simulated
+async def test_a_save_changes_only_the_row_that_its_record_holds(rig):
+    (a,) = await laptops(rig, 1)
+    await share({"f": b"same", "twin": b"same"}, a)
+    a.set_link("down")
+    held = await a.open("f", os.O_RDWR)
+    tree, place = a.root.tree, Place(ROOT, b"f")
+    twin = tree.entry(Place(ROOT, b"twin"))
+    with tree.announcing():  # as when a server has moved this laptop's version to a rival's fid
+        tree.put_entry(place, twin)
+    await held.write(b"mine")
+    await held.close()
+    assert await a.tree() == {"f": b"mine", "twin": b"same"}
+
+
+@simulated
+async def test_a_lost_directory_that_another_laptop_brings_back_keeps_no_lost_name(
+    rig, expect_warning
+):
+    expect_warning("the servers have lost changes")
+    a, b = await laptops(rig, 2)
+    backup = rig.servers[0].disk.clone()
+    await share({"d": None, "d/f": b"only on the server"}, b)
+    await b.venus.cache.checkpoint()
+    await b.venus.cache.room.evict_below(MAX_PRIORITY + 1)
+    await a.sync()
+    assert await a.listdir("d") == ["f"]
+    await rig.servers[0].restart_on(backup)
+    await a.venus.servers.probe()
+    await a.root.coherence.refresh()
+    a.set_link("down")
+    await b.sync()
+    await come_to_rest(rig, a, b)
+    assert await a.tree() == await b.tree() == {"d": None}
