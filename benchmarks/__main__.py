@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.report import Row, main
 
-MODULES = ("mount", "wire.__main__", "papers.__main__", "scale.__main__", "pages")
+MODULES = ("mount", "wire.__main__", "papers.__main__", "scale.__main__", "pages", "transactions")
 PACKAGES = {
     "sshfs": "sshfs",
     "rclone": "rclone",
