@@ -22,7 +22,7 @@ def _faults_are_logged(expect_warning):
     expect_warning("^WARNING", required=False)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 5, 22, 45])
+@pytest.mark.parametrize("seed", [0, 1, 3, 5, 22, 45, 121])
 def test_transactions_are_serialisable(seed):
     run(transaction_plan_for(seed), kind=TransactionSimulation)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cluster.volume import keys
 from cluster.volume.objects import Kind
 from cluster.volume.reads import Read, ReadListing, ReadName
-from cluster.volume.records import Create, sightings
+from cluster.volume.records import Create, destinations, sightings
 from cluster.volume.rules import apply
 from venus_agent.cml.footprint import footprint
 from venus_agent.cml.gates import Gate
@@ -54,6 +54,9 @@ class Schedule:
         with tree.announcing():
             for record, displaces in writes:
                 tree.lineage.cause = record.id
+                for place in destinations(record):
+                    if tree.entry(place) and not tree.at(place):
+                        tree.put_entry(place, None)  # news of its object came before the name's
                 apply(tree, record, volume.recorder.origin)
                 if isinstance(record, Create) and record.kind is Kind.DIRECTORY:
                     tree.set_listed(record.fid, complete=True)
