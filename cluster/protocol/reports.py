@@ -125,6 +125,21 @@ class CacheReport(Value, frozen=True):
     missing_files: Count = 0
 
 
+class TransactionCounts(Value, frozen=True):
+    """Of those that are under way on a laptop, and the finished ones that it still lists."""
+
+    running: Count = 0
+    pending: Count = 0
+    resolving: Count = 0
+    """Invalidated, and waiting for an automatic resolution or in the middle of one."""
+    needing_repair: Count = 0
+    committed: Count = 0
+    resolved: Count = 0
+    repaired: Count = 0
+    dropped: Count = 0
+    """Aborted, or cancelled as obsolete."""
+
+
 class Report(Value, frozen=True):
     run: Key
     """New at each start of Venus, so that a cloned laptop never reuses a number."""
@@ -140,6 +155,7 @@ class Report(Value, frozen=True):
     """Warnings and errors in Venus's log since the report before."""
     uptime_ms: Annotated[int, Meta(ge=0, le=1 << 40)] = 0
     """Since the run began. An age is off by the time in transit, and this keeps a run in order."""
+    transactions: TransactionCounts | None = None
 
     def __post_init__(self) -> None:
         if any(index >= len(self.links) for volume in self.volumes for index in volume.avsg):
