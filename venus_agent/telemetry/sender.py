@@ -68,8 +68,10 @@ class Sender:
             self._next_s = max(self._next_s, self._now_s() + QUIET_S)
         if self._now_s() < self._next_s:
             return self._next_s - self._now_s()
+        # On a modem, smaller batches would spend most of the share on the calls themselves.
+        room_bytes = max(int(self._bytes_per_s(session) * _BATCH_S), _CALL_BYTES)
         try:
-            sent = await self._send(session, int(self._bytes_per_s(session) * _BATCH_S))
+            sent = await self._send(session, room_bytes)
         except TimeoutError:
             return 0
         except Refused:

@@ -74,8 +74,14 @@ def test_a_paused_venus_keeps_its_mount(server, serve):
     assert os.listdir(server.folder) == []
 
 
-def test_a_stale_mount_is_replaced_although_its_attributes_are_cached(server, root, serve):
+def cache_attributes_of(root):
+    """The first answer about the root expires at once, and the kernel keeps the second."""
     root.stat()
+    root.stat()
+
+
+def test_a_stale_mount_is_replaced_although_its_attributes_are_cached(server, root, serve):
+    cache_attributes_of(root)
     server.kill()
     assert root.is_dir()
     serve().plant(b"second")
@@ -93,6 +99,7 @@ def test_a_kill_fails_the_calls_that_were_waiting(server, root, program):
 
 def test_venus_dies_while_an_invalidation_is_stuck_behind_a_call(server, root, program, tmp_path):
     (courier,) = server.children()
+    cache_attributes_of(root)
     assert not (root / "name").exists()
     os.mkfifo(tmp_path / "fifo")
     server.begin("freeze_then_invalidate", tmp_path / "fifo", b"name")
