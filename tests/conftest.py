@@ -3,10 +3,15 @@
 import logging
 import os
 import re
+import signal
 
 import pytest
 
 pytest_plugins = ["tests.demo.harness"]
+
+# A shell's background job ignores SIGINT, and so would the commands that tests interrupt.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class LoggedWarnings(logging.Handler):
